@@ -1,0 +1,3 @@
+from qnlog.cli import main
+
+main()

@@ -1,0 +1,19 @@
+"""The one exception that bad input raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+from qnlog.wording import listing
+
+
+class QnlogError(ValueError):
+    """Input that qnlog cannot use. The message names the file or option, the place and the fix."""
+
+
+def suggest(typed: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or else lists them."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(typed.lower(), by_lower_case, n=1)
+    if close:
+        return f'Did you mean "{by_lower_case[close[0]]}"?'
+    return f"Choose from {listing(list(by_lower_case.values()), most=12, last='or')}."

@@ -1,0 +1,1 @@
+"""Queueing networks: bounds, solvers and what-if changes. Pure NumPy; knows nothing of logs or files."""

@@ -1,0 +1,92 @@
+"""Numbers, times and names as people read them."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import datetime
+
+_CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ufffe\uffff]")
+_SECONDS_IN = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6}
+UNKNOWN = "unknown"
+
+
+def is_unknown(value: float | None) -> bool:
+    return value is None or math.isnan(value)
+
+
+def number(value: float | None) -> str:
+    """Three significant digits, without an exponent."""
+    if value is None or is_unknown(value):
+        return UNKNOWN
+    if abs(value) >= 100 or value == 0:
+        return f"{value:,.0f}"
+    decimals = 2 - math.floor(math.log10(abs(value)))
+    return f"{value:.{decimals}f}".rstrip("0").rstrip(".")
+
+
+def percent(share: float | None) -> str:
+    if share is None or is_unknown(share):
+        return UNKNOWN
+    return f"{share:.1%}" if 0 < abs(share) < 0.095 else f"{share:,.0%}"
+
+
+def duration_unit(seconds: float) -> tuple[str, float]:
+    """The unit that suits a duration, and the seconds in it."""
+    for unit, size in _SECONDS_IN.items():
+        if abs(seconds) >= (2 * size if size > 1 else size):
+            return unit, size
+    return ("µs", 1e-6) if seconds else ("s", 1.0)
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None or is_unknown(seconds):
+        return UNKNOWN
+    unit, size = duration_unit(seconds)
+    return f"{number(seconds / size)} {unit}"
+
+
+def rate_unit(per_second: float) -> tuple[str, float]:
+    """The unit that suits a rate, and the seconds in it."""
+    for unit, size in (("s", 1.0), ("min", 60.0), ("h", 3600.0)):
+        if per_second * size >= 0.5 or per_second == 0:
+            return unit, size
+    return "day", 86400.0
+
+
+def rate(per_second: float | None, like: float | None = None) -> str:
+    """A rate; `like` picks the unit, so that rates shown together compare."""
+    if per_second is None or is_unknown(per_second):
+        return UNKNOWN
+    unit, size = rate_unit(like or per_second)
+    return f"{number(per_second * size)}/{unit}"
+
+
+def count(amount: float, noun: str) -> str:
+    return f"{amount:,.0f} {noun}{'' if round(amount) == 1 else 's'}"
+
+
+def listing(names: Sequence[str], most: int = 4, last: str = "and") -> str:
+    shown = [shorten(name) for name in names[:most]]
+    if len(names) > most:
+        shown.append(f"{len(names) - most:,} more")
+    return f"{', '.join(shown[:-1])} {last} {shown[-1]}" if len(shown) > 1 else "".join(shown)
+
+
+def printable(text: str) -> str:
+    """Text with control characters spelled out, so that a log cannot drive a terminal."""
+    return _CONTROL_CHARACTERS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+def shorten(text: str, most: int = 48) -> str:
+    """Printable text cut in the middle, since names often differ only at their ends."""
+    text = printable(text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most - most // 2 - 1) :]}"
+
+
+def instant(moment: datetime, period_start: datetime, period_end: datetime) -> str:
+    """A moment, with as much of the date and the seconds as its period calls for."""
+    seconds = (period_end - period_start).total_seconds()
+    date = "" if period_start.date() == period_end.date() else f"{moment:%Y-%m-%d} "
+    if seconds < 60:
+        return f"{date}{moment:%H:%M:%S}.{moment.microsecond // 1000:03d}"
+    return f"{date}{moment:%H:%M:%S}" if moment.second and seconds < 86400 else f"{date}{moment:%H:%M}"
