@@ -10,13 +10,14 @@ _SECONDS_IN = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, 
 UNKNOWN = "unknown"
 
 
-def is_unknown(value: float | None) -> bool:
-    return value is None or math.isnan(value)
+def known(value: float | None) -> float | None:
+    """None in place of NaN."""
+    return None if value is None or math.isnan(value) else float(value)
 
 
 def number(value: float | None) -> str:
     """Three significant digits, without an exponent."""
-    if value is None or is_unknown(value):
+    if (value := known(value)) is None:
         return UNKNOWN
     if abs(value) >= 100 or value == 0:
         return f"{value:,.0f}"
@@ -25,7 +26,7 @@ def number(value: float | None) -> str:
 
 
 def percent(share: float | None) -> str:
-    if share is None or is_unknown(share):
+    if (share := known(share)) is None:
         return UNKNOWN
     return f"{share:.1%}" if 0 < abs(share) < 0.095 else f"{share:,.0%}"
 
@@ -39,7 +40,7 @@ def duration_unit(seconds: float) -> tuple[str, float]:
 
 
 def duration(seconds: float | None) -> str:
-    if seconds is None or is_unknown(seconds):
+    if (seconds := known(seconds)) is None:
         return UNKNOWN
     unit, size = duration_unit(seconds)
     return f"{number(seconds / size)} {unit}"
@@ -55,7 +56,7 @@ def rate_unit(per_second: float) -> tuple[str, float]:
 
 def rate(per_second: float | None, like: float | None = None) -> str:
     """A rate; `like` picks the unit, so that rates shown together compare."""
-    if per_second is None or is_unknown(per_second):
+    if (per_second := known(per_second)) is None:
         return UNKNOWN
     unit, size = rate_unit(like or per_second)
     return f"{number(per_second * size)}/{unit}"

@@ -1,0 +1,1 @@
+"""From files and tables to batches of events and visits."""

@@ -1,0 +1,85 @@
+"""Text files as UTF-8, whatever their compression and encoding."""
+
+import codecs
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+
+from qnlog.errors import QnlogError
+
+_CHUNK_BYTES = 2**20
+_COMPRESSION_BY_MARK = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
+_ENCODING_BY_MARK = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LEGACY_FALLBACK = "qnlog-windows-1252"
+
+
+def _read_as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error(_LEGACY_FALLBACK, _read_as_windows_1252)
+
+
+@dataclass(frozen=True)
+class TextFile:
+    path: Path
+    compression: str | None
+    note: str | None = None
+
+    def open(self) -> pa.NativeFile:
+        return pa.input_stream(str(self.path), compression=self.compression)
+
+    def chunks(self) -> Iterator[bytes]:
+        with self.open() as stream:
+            while chunk := stream.read(_CHUNK_BYTES):
+                yield chunk
+
+
+def as_utf8(path: Path, name: str, scratch: Path) -> TextFile:
+    """The file itself if it holds UTF-8, or else a converted copy at `scratch`."""
+    with path.open("rb") as raw:
+        mark = raw.read(4)
+    file = TextFile(path, next((codec for m, codec in _COMPRESSION_BY_MARK.items() if mark.startswith(m)), None))
+    try:
+        encoding = _encoding_of(next(file.chunks(), b""), name)
+        if encoding == "utf-8" and _is_utf8(file):
+            return file
+        errors = _LEGACY_FALLBACK if encoding == "utf-8" else "replace"
+        with scratch.open("w", encoding="utf-8", newline="") as copy:
+            copy.writelines(codecs.iterdecode(file.chunks(), encoding, errors))
+    except OSError as error:
+        raise QnlogError(f"{name} cannot be read to its end ({error}). Give a complete copy of it.") from error
+    note = f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8."
+    return TextFile(scratch, None, note if encoding == "utf-8" else None)
+
+
+def _encoding_of(head: bytes, name: str) -> str:
+    for mark, encoding in _ENCODING_BY_MARK.items():
+        if head.startswith(mark):
+            return encoding
+    head = head[:4096]
+    even_zeros, odd_zeros = head[::2].count(0), head[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(head) / 4 and min(even_zeros, odd_zeros) < len(head) / 100:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+    if head.startswith(b"PK\x03\x04"):
+        raise QnlogError(f"{name} is a spreadsheet or a zip archive. Save it as CSV, or unpack it.")
+    if sum(byte < 9 or 13 < byte < 26 for byte in head) > max(1, len(head) / 50):
+        raise QnlogError(f"{name} holds binary data from its start, and is not Parquet. Give a CSV or Parquet log.")
+    return "utf-8"
+
+
+def _is_utf8(file: TextFile) -> bool:
+    try:
+        for _ in codecs.iterdecode(file.chunks(), "utf-8"):
+            pass
+    except UnicodeDecodeError:
+        return False
+    return True

@@ -1,0 +1,110 @@
+"""From what the user points at (files, folders, globs, standard input, tables in memory) to tables."""
+
+import filecmp
+import glob
+import os
+import shutil
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from qnlog.errors import QnlogError
+from qnlog.ingest.encoding import as_utf8
+from qnlog.ingest.formats.columnar import PARQUET_MARK, open_arrow, open_frame, open_parquet
+from qnlog.ingest.formats.delimited import open_csv
+from qnlog.ingest.table import Table
+from qnlog.wording import listing
+
+STANDARD_INPUT = "-"
+_LOG_SUFFIXES = {".csv", ".tsv", ".psv", ".log", ".parquet", ".pq"}
+
+
+def open_tables(logs: Any, scratch: Path, is_known_column: Callable[[str], bool]) -> tuple[list[Table], list[str]]:
+    """The tables, and a note on each file that was passed over."""
+    if isinstance(logs, pa.Table | pa.RecordBatch):
+        return [open_arrow(pa.table(logs))], []
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(logs, pandas.DataFrame):
+        return [open_frame(logs)], []
+
+    notes: list[str] = []
+    files = [file for log in _as_texts(logs) for file in _expand(log, notes)]
+    tables, empty = [], []
+    seen_by_size: dict[int, list[tuple[Path, str]]] = defaultdict(list)
+    for number, file in enumerate(files):
+        name = "standard input" if file == STANDARD_INPUT else file
+        try:
+            path = _readable_twice(file, scratch / f"{number}.copy")
+            same_size = seen_by_size[path.stat().st_size]
+            twin = next((seen for other, seen in same_size if filecmp.cmp(path, other, shallow=False)), None)
+            if twin:
+                notes.append(f"{name} is the same as {twin}, and was counted once.")
+            elif table := _open(path, name, scratch / f"{number}.utf8", is_known_column):
+                tables.append(table)
+                same_size.append((path, name))
+            else:
+                empty.append(name)
+        except OSError as error:
+            raise QnlogError(f"{name} cannot be read: {error.strerror or error}. Check its permissions.") from error
+    if not tables:
+        raise QnlogError(f"{listing(empty, most=3)}: the file is empty. Give a log with a header and rows.")
+    return tables, notes + [f"{name} is empty." for name in empty]
+
+
+def _as_texts(logs: Any) -> list[str]:
+    paths = [logs] if isinstance(logs, str | os.PathLike) or not isinstance(logs, Iterable) else list(logs)
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise QnlogError("No log to read. Give one or more paths, one pandas DataFrame or one Arrow table.")
+    return [os.fspath(path) for path in paths]
+
+
+def _expand(log: str, notes: list[str]) -> list[str]:
+    if log == STANDARD_INPUT:
+        return [log]
+    path = Path(log).expanduser()
+    if path.is_dir():
+        return _logs_in(path, notes)
+    if path.exists():
+        return [str(path)]
+    matches = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207 (Path.glob takes no absolute pattern)
+    if not matches:
+        raise QnlogError(f"{log}: no such file or folder, and nothing matches it as a pattern. Check the path.")
+    return list(dict.fromkeys(file for match in matches for file in _expand(match, notes)))
+
+
+def _logs_in(folder: Path, notes: list[str]) -> list[str]:
+    files = [
+        file
+        for file in sorted(folder.rglob("*"))
+        if file.is_file() and not any(part.startswith((".", "_")) for part in file.relative_to(folder).parts)
+    ]
+    logs = [file for file in files if _LOG_SUFFIXES.intersection(map(str.lower, file.suffixes))]
+    if not logs:
+        raise QnlogError(f"{folder} holds no .csv, .tsv, .log or .parquet file. Name the log files themselves.")
+    if others := [file.name for file in set(files) - set(logs)]:
+        notes.append(f"In {folder}, these are not named like logs and were not read: {listing(sorted(others))}.")
+    return [str(file) for file in logs]
+
+
+def _readable_twice(file: str, copy: Path) -> Path:
+    """The file, or a copy if it is a pipe."""
+    if file != STANDARD_INPUT and Path(file).is_file():
+        return Path(file)
+    with copy.open("wb") as target:
+        if file == STANDARD_INPUT:
+            shutil.copyfileobj(sys.stdin.buffer, target)
+        else:
+            with Path(file).open("rb") as pipe:
+                shutil.copyfileobj(pipe, target)
+    return copy
+
+
+def _open(path: Path, name: str, scratch: Path, is_known_column: Callable[[str], bool]) -> Table | None:
+    with path.open("rb") as file:
+        if file.read(len(PARQUET_MARK)) == PARQUET_MARK:
+            return open_parquet(path, name)
+    return open_csv(as_utf8(path, name, scratch), name, is_known_column)

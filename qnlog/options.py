@@ -1,0 +1,125 @@
+"""The options of an analysis, checked and converted from the forms in which users give them."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone, tzinfo
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from qnlog.errors import QnlogError
+
+Duration = str | float | timedelta
+Instant = str | float | datetime
+
+DEFAULT_TOLERANCE = 0.05
+MOST_USERS = 100_000
+MOST_SERVERS = 100_000
+_SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_DURATION_PART = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ns|us|µs|ms|min|s|m|h|d)\s*")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Durations are in seconds. `start` and `end` stay as typed until the zone is applied."""
+
+    window: float | None
+    start: Instant | None
+    end: Instant | None
+    zone: tzinfo
+    day_first: bool | None
+    columns: dict[str, str]
+    servers: dict[str, int]
+    delays: tuple[str, ...]
+    reference: str | None
+    users: int | None
+    think: float | None
+    tolerance: float
+    what_if: tuple[str, ...]
+
+
+def make_options(
+    *,
+    window: Duration | None = None,
+    start: Instant | None = None,
+    end: Instant | None = None,
+    tz: str = "UTC",
+    day_first: bool | None = None,
+    map: Mapping[str, str] | None = None,
+    servers: Mapping[str, Any] | None = None,
+    delay: str | Iterable[str] = (),
+    reference: str | None = None,
+    users: int | None = None,
+    think: Duration | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+    what_if: str | Iterable[str] = (),
+) -> Options:
+    options = Options(
+        window=None if window is None else parse_duration(window, "--window"),
+        start=start,
+        end=end,
+        zone=_parse_zone(tz),
+        day_first=day_first,
+        columns=dict(map or {}),
+        servers={name: parse_count(n, f"--servers {name}", MOST_SERVERS) for name, n in (servers or {}).items()},
+        delays=_as_tuple(delay),
+        reference=reference,
+        users=None if users is None else parse_count(users, "--users", MOST_USERS),
+        think=None if think is None else parse_duration(think, "--think"),
+        tolerance=tolerance,
+        what_if=_as_tuple(what_if),
+    )
+    if options.window is not None and options.window < 0.001:
+        raise QnlogError(f"--window {window} is too narrow. Give a width such as 500ms, 5m or 1d.")
+    if not 0 <= tolerance < 1:
+        raise QnlogError(f"--tolerance {tolerance} is not a share. Give a number from 0 up to 1, such as 0.05.")
+    if both := set(options.servers) & set(options.delays):
+        raise QnlogError(f'"{min(both)}" is given in both --servers and --delay. A delay has no servers; keep one.')
+    return options
+
+
+def parse_duration(value: Duration, option: str) -> float:
+    """Seconds, from a bare number or from text such as `500ms` or `1h30m`."""
+    text = str(value.total_seconds() if isinstance(value, timedelta) else value).strip()
+    if text and not _DURATION_PART.sub("", text):
+        seconds = sum(float(amount) * _SECONDS_IN[unit] for amount, unit in _DURATION_PART.findall(text))
+    else:
+        seconds = _as_float(text)
+    if not 0 <= seconds <= 1e9:
+        raise QnlogError(f'{option}: "{value}" is not a duration. Write it like 500ms, 2s, 5m, 1h or 7d.')
+    return seconds
+
+
+def parse_count(value: object, option: str, most: int) -> int:
+    amount = _as_float(value)
+    if not (1 <= amount <= most and amount.is_integer()):
+        raise QnlogError(f'{option}: "{value}" will not do. Give a whole number from 1 to {most:,}.')
+    return int(amount)
+
+
+def parse_factor(value: object, option: str) -> float:
+    factor = _as_float(value)
+    if not 0 <= factor <= 1e9:
+        raise QnlogError(f'{option}: "{value}" is not a factor. Give a positive number, such as 1.5.')
+    return factor
+
+
+def _as_float(value: object) -> float:
+    try:
+        return float(str(value))
+    except ValueError:
+        return math.nan
+
+
+def _as_tuple(values: str | Iterable[str]) -> tuple[str, ...]:
+    return (values,) if isinstance(values, str) else tuple(values)
+
+
+def _parse_zone(name: str) -> tzinfo:
+    if offset := re.fullmatch(r"([+-])([01]\d):?([0-5]\d)", name):
+        return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3])))
+    try:
+        return ZoneInfo("UTC" if name.upper() == "UTC" else name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise QnlogError(f'--tz: "{name}" is not a time zone. Give one such as Europe/Berlin or +02:00.') from None

@@ -1,0 +1,78 @@
+"""A batch of rows is a dict of equally long NumPy columns.
+
+Events have `time`, `device`, `kind`, `job` and `user`.
+Visits have `arrival`, `start`, `end`, `dropped`, `device`, `job` and `user`.
+Times are int64 nanoseconds since the epoch, and NONE stands for a time or an id that was not logged.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Rows = dict[str, Array]
+
+NONE = np.iinfo(np.int64).min
+NEVER = np.iinfo(np.int64).max
+SECOND = 10**9
+DEVICE_TYPE = np.int16
+
+
+class Kind(IntEnum):
+    ARRIVAL = 0
+    START = 1
+    COMPLETION = 2
+    DROP = 3
+    BUSY_START = 4
+    BUSY_END = 5
+    # The rest are never logged. They stand in for lines that are missing from a visit.
+    ASSUMED_ARRIVAL = 6
+    ASSUMED_START = 7
+    ASSUMED_COMPLETION = 8
+    ABORTED_SERVICE = 9  # The end of service for a job that started and was then dropped.
+    REJECTED_ARRIVAL = 10  # The arrival of a job that was turned away with no line but its drop.
+
+
+def size(rows: Rows) -> int:
+    return len(next(iter(rows.values())))
+
+
+def take(rows: Rows, which: Array | slice) -> Rows:
+    return {name: column[which] for name, column in rows.items()}
+
+
+def concatenate(batches: Sequence[Rows]) -> Rows:
+    if len(batches) == 1:
+        return batches[0]
+    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+
+
+def begins_run(*columns: Array) -> Array:
+    """True at each row that differs from the one before in any of the columns."""
+    begins = np.zeros(len(columns[0]), dtype=bool)
+    begins[:1] = True
+    for column in columns:
+        begins[1:] |= column[1:] != column[:-1]
+    return begins
+
+
+def events_at(time: Array, kind: Kind | Array, device: Array) -> Rows:
+    """Events of a kind, for each time that is not NONE."""
+    known = time != NONE
+    kinds = np.broadcast_to(np.asarray(kind, dtype=np.int8), time.shape)
+    return {"time": time[known], "device": device[known], "kind": kinds[known]}
+
+
+def events_of(visits: Rows) -> Rows:
+    """The events that were logged of each visit."""
+    device = visits["device"]
+    return concatenate(
+        [
+            events_at(visits["arrival"], Kind.ARRIVAL, device),
+            events_at(visits["start"], Kind.START, device),
+            events_at(visits["end"], np.where(visits["dropped"], Kind.DROP, Kind.COMPLETION), device),
+        ]
+    )
