@@ -1,0 +1,1 @@
+"""Whether the operational laws applied to the log."""

@@ -1,0 +1,185 @@
+"""Backlogs that grew, or drained, by more than a stable queue's wobble can explain."""
+
+from dataclasses import dataclass
+from math import log, sqrt
+
+import numpy as np
+
+from qnlog.measure.devices import DeviceFlow
+from qnlog.measure.grid import Grid
+from qnlog.measure.sweep import DeviceSweep
+from qnlog.stream.rows import Array
+
+LEAST_JOBS = 15
+# The least spare capacity that a stable system is assumed to have, unless the rest of its log shows less.
+_SPARE_CAPACITY = 0.12
+# A stable device raises a false alarm about once in e^8 logs.
+_LOG_ODDS = 8
+_TIMES_USUAL_WOBBLE = 10
+_MOST_WINDOWS_OF_TOLERANCE = 10
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """Between the slice edges `start` and `end` the backlog changed by `growth`. It was gone by `cleared`."""
+
+    start: int
+    end: int
+    cleared: int | None
+    growth: float
+
+
+@dataclass(frozen=True)
+class _Excursion:
+    """Slice edges: the device was last calm in the slice after `start`, and next in the slice before `end`."""
+
+    start: int
+    peak: int
+    end: int
+    is_cleared: bool
+
+
+class BacklogCheck:
+    """`backlog_everywhere` is the sum of all backlogs at each edge, or None if users hold it constant."""
+
+    def __init__(self, flow: DeviceFlow, sweep: DeviceSweep, grid: Grid, backlog_everywhere: Array | None) -> None:
+        self._flow, self._sweep, self._grid, self._everywhere = flow, sweep, grid, backlog_everywhere
+        self._edges = (grid.edges - grid.edges[0]) / (grid.edges[-1] - grid.edges[0])
+        self._has_queue = flow.busy_from == "starts" and flow.servers.is_capacity_known
+        self._backlog = flow.waiting if self._has_queue else flow.present
+        self._calm = self._find_calm_slices()
+        self._variability, self._usual_variability = (self._estimate_variability(each) for each in (False, True))
+        self.warm_up_end: int | None = None
+
+    def find(self, tolerance: float, devices: int) -> list[Backlog]:
+        log_odds = _LOG_ODDS + log(max(devices / 3, 1))
+        found = [
+            (excursion, backlog)
+            for excursion in self._excursions()
+            if (backlog := self._judge(excursion, tolerance, log_odds))
+        ]
+        # Measured against the device's own ordinary days, which no formula for the variability can be wrong about.
+        ordinary = np.ones(len(self._backlog), bool)
+        for excursion, _ in found:
+            ordinary[excursion.start : excursion.end + 1] = False
+        wobble = self._backlog[ordinary].std() if ordinary.mean() > 0.2 else 0.0
+        return [backlog for _, backlog in found if abs(backlog.growth) > _TIMES_USUAL_WOBBLE * wobble]
+
+    @property
+    def may_be_growing(self) -> bool:
+        """Whether the log ends with a backlog that it has not been free of for a long time."""
+        last_calm = np.flatnonzero(self._calm).max(initial=0)
+        growth = self._backlog[-1] - self._backlog[last_calm]
+        is_open = self._everywhere is not None and self._everywhere[-1] - self._everywhere[last_calm] >= growth / 2
+        return bool(is_open and self.warm_up_end is None and self._edges[last_calm] < 0.5 and growth >= LEAST_JOBS)
+
+    def _find_calm_slices(self) -> Array:
+        """The slices in which, at some moment, there was no backlog."""
+        flow, grid = self._flow, self._grid
+        if self._has_queue:
+            return self._sweep.floor("waiting") == 0
+        if flow.servers.is_capacity_known:
+            return self._sweep.floor("present") <= flow.servers.count
+        stretch = np.cumsum(flow.completed) // max(30, flow.completed.sum() / 100)
+        area, completed = (np.bincount(stretch.astype(int), values) for values in (flow.area, flow.completed))
+        shortest_stay = np.min(area[completed >= 10] / completed[completed >= 10], initial=grid.period_seconds)
+        return self._sweep.floor("present") <= 2 * shortest_stay * flow.arrived / grid.seconds
+
+    def _estimate_variability(self, without_worst: bool) -> float:
+        """The variance that each job adds to the backlog. Gaps between completions understate it for several servers."""
+        arrivals = self._sweep.arrival_gaps.variability(without_worst)
+        service = self._sweep.service_gaps.variability(without_worst)
+        servers = self._flow.servers.count or self._flow.servers.at_least or 1
+        service = max(service, 1 + (service - 1) * sqrt(servers))
+        return min(max(arrivals + service, 0.25), 60)
+
+    def _excursions(self) -> list[_Excursion]:
+        high = np.flatnonzero(self._backlog >= LEAST_JOBS)
+        calm = np.concatenate([[0], np.flatnonzero(self._calm), [len(self._calm) - 1]])
+        # An excursion is the edges that lie between one calm slice and the next.
+        between = np.searchsorted(calm[1:-1], high)
+        excursions = []
+        for number, (first, last) in ((n, (calm[n], calm[n + 1] + 1)) for n in np.unique(between)):
+            inner = high[between == number]
+            peak = int(inner[np.argmax(self._backlog[inner])])
+            is_cleared = number < len(calm) - 2 and self._edges[last] < 0.98
+            excursions.append(_Excursion(int(first), peak, int(last), bool(is_cleared)))
+        return excursions
+
+    def _judge(self, excursion: _Excursion, tolerance: float, log_odds: float) -> Backlog | None:
+        backlog, peak = self._backlog, excursion.peak
+        cleared = excursion.end if excursion.is_cleared else None
+        start = peak - int(np.argmin(backlog[excursion.start : peak + 1][::-1]))
+        if self._is_beyond_chance(excursion, start, peak, log_odds):
+            if self._is_warm_up(excursion):
+                return None
+            start = self._onset(start, peak)
+            found = Backlog(start, peak, cleared, backlog[peak] - backlog[start])
+        elif excursion.start == 0 and backlog[0] >= backlog[peak] / 2:
+            end = peak + int(np.argmin(backlog[peak : excursion.end + 1]))
+            if not self._is_beyond_chance(excursion, 0, end, log_odds, drains=True):
+                return None
+            found = Backlog(0, end, cleared, backlog[end] - backlog[0])
+        else:
+            return None
+        return found if self._is_beyond_tolerance(found, tolerance) else None
+
+    def _is_beyond_chance(
+        self, excursion: _Excursion, start: int, end: int, log_odds: float, drains: bool = False
+    ) -> bool:
+        """A stable queue's backlog is a random walk that drifts down by its spare capacity with each job."""
+        growth = (self._backlog[end] - self._backlog[start]) * (-1 if drains else 1)
+        if growth < LEAST_JOBS:
+            return False
+        jobs = max(self._flow.arrived[start:end].sum(), self._flow.completed[start:end].sum(), 1)
+        spare = self._spare_capacity(excursion, start, end, growth)
+        if growth < 0.8 * sqrt(self._variability * jobs) and growth < 0.015 * jobs:
+            spare = 0.0
+        chances = max(self._flow.arrived.sum() * _SPARE_CAPACITY**2 / self._variability, 1)
+        limit = 2 * (log_odds + log(chances))
+        surprise = (growth + spare * jobs) ** 2 / jobs
+        # An outage inflates the very variability that it is judged by.
+        return bool(surprise > limit * min(self._variability, 3 * self._usual_variability))
+
+    def _spare_capacity(self, excursion: _Excursion, start: int, end: int, growth: float) -> float:
+        if self._everywhere is None or abs(self._everywhere[end] - self._everywhere[start]) < growth / 2:
+            return 0.0
+        outside = np.ones(len(self._calm), bool)
+        outside[excursion.start : excursion.end] = False
+        seconds, servers = self._grid.seconds, self._flow.servers.count
+        if self._edges[end] - self._edges[start] >= 0.5 or not servers:
+            return _SPARE_CAPACITY
+        if seconds[outside].sum() < 0.1 * seconds.sum():
+            return 0.0
+        utilization = self._flow.busy_time[outside].sum() / (servers * seconds[outside].sum())
+        return float(np.clip(1 - utilization, 0, _SPARE_CAPACITY))
+
+    def _is_warm_up(self, excursion: _Excursion) -> bool:
+        """A backlog that fills as the log begins and then holds level: users joining a saturated system."""
+        level = np.median(self._backlog)
+        filled = int(np.argmax(self._backlog >= 0.9 * level))
+        holds_level = level >= 0.6 * self._backlog[excursion.peak] and not excursion.is_cleared
+        if holds_level and self._edges[filled] <= 0.25:
+            self.warm_up_end = filled
+        return self.warm_up_end is not None
+
+    def _onset(self, start: int, peak: int) -> int:
+        """The knee of the backlog, since the device may have been busy by chance for a while before the overload."""
+        edges = slice(start, peak + 1)
+        pace = (self._backlog[peak] - self._backlog[start]) / (self._edges[peak] - self._edges[start])
+        return start + int(np.argmin(self._backlog[edges] - pace / 3 * self._edges[edges]))
+
+    def _is_beyond_tolerance(self, found: Backlog, tolerance: float) -> bool:
+        """Each window may fall behind by the tolerance, but not for ever."""
+        grid = self._grid
+        first, last = (
+            np.searchsorted(grid.window_edges, found.start, "right") - 1,
+            np.searchsorted(grid.window_edges, found.end),
+        )
+        slices = slice(grid.window_edges[first], grid.window_edges[last])
+        window_seconds = min(grid.window_seconds, grid.period_seconds / 24)
+        jobs = max(self._flow.arrived[slices].sum(), self._flow.completed[slices].sum())
+        per_window = jobs / grid.seconds[slices].sum() * window_seconds
+        windows = grid.seconds[found.start : found.end].sum() / window_seconds
+        allowed_windows = 1 if found.cleared is None else np.clip(windows, 1, _MOST_WINDOWS_OF_TOLERANCE)
+        return bool(abs(found.growth) > tolerance * per_window * allowed_windows)

@@ -1,0 +1,121 @@
+"""Each device's breaches of flow balance, with their causes, in words."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+import numpy as np
+
+from qnlog.checks.backlog import Backlog
+from qnlog.checks.stretches import LOST_LINE_SHARE, find_excess
+from qnlog.measure.devices import DeviceFlow
+from qnlog.measure.grid import Grid
+from qnlog.measure.profile import FEW_VISITS
+from qnlog.wording import count, percent, shorten
+
+Cause = Literal["overload", "losses", "missing_events", "unknown"]
+_SATURATED = 0.9
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Flow balance did not hold at `device` from `start` to `end`. A backlog that it left was gone by `cleared`."""
+
+    device: str
+    start: datetime
+    end: datetime
+    cause: Cause
+    cleared: datetime | None
+    detail: str
+
+
+@dataclass(frozen=True)
+class Breach:
+    """A finding, with the slices that it spoils for the model and its size in jobs."""
+
+    finding: Finding
+    spoils: tuple[int, int]
+    jobs: float
+
+
+@dataclass(frozen=True)
+class DeviceFindings:
+    flow: DeviceFlow
+    grid: Grid
+
+    def of_backlog(self, backlog: Backlog) -> Breach:
+        flow, span = self.flow, slice(backlog.start, backlog.end)
+        counts = f"{flow.arrived[span].sum():,.0f} arrived and {flow.completed[span].sum():,.0f} completed"
+        cause, why = self._backlog_cause(span)
+        if backlog.growth < 0:
+            what = f"a backlog of {count(-backlog.growth, 'job')} from before the period drained; {counts}{why}."
+        elif backlog.cleared is None:
+            what = f"{counts}{why}. The backlog grew by {count(backlog.growth, 'job')} and was not seen to clear."
+        else:
+            what = f"{counts}{why}. The backlog had cleared by {self.grid.label(backlog.cleared)}."
+        spoils = (backlog.start, backlog.cleared or self.grid.slices)
+        return self._breach(backlog.start, backlog.end, cause, what, abs(backlog.growth), spoils, backlog.cleared)
+
+    def _backlog_cause(self, span: slice) -> tuple[Cause, str]:
+        flow, seconds = self.flow, self.grid.seconds
+        if flow.servers.basis == "delay":
+            return "unknown", ", so jobs piled up in a delay"
+        usual_pace = np.delete(flow.completed, span).sum() / max(np.delete(seconds, span).sum(), 1e-9)
+        if flow.completed[span].sum() < max(0.25 * usual_pace * seconds[span].sum(), 1):
+            return "overload", ", as it all but stopped completing work"
+        if not flow.servers.is_capacity_known or flow.busy_from == "presence" or flow.servers.count is None:
+            return "overload", ""
+        servers = flow.servers.count
+        utilization = flow.busy_time[span].sum() / (servers * seconds[span].sum())
+        if utilization < _SATURATED:
+            return "unknown", f", though it was only {percent(utilization)} busy"
+        whom = {1: "its server", 2: "both servers"}.get(servers, f"all {servers} servers")
+        return "overload", f", with {whom} busy {'throughout' if utilization > 0.98 else 'nearly throughout'}"
+
+    def of_drops(self, tolerance: float) -> list[Breach]:
+        flow, breaches = self.flow, []
+        if not np.nansum(flow.drops):
+            return []
+        offered = np.fmax(flow.arrived, flow.completed + flow.drops)
+        for start, end in find_excess(flow.drops, offered, tolerance, self.grid):
+            drops, jobs = flow.drops[start:end].sum(), offered[start:end].sum()
+            what = f"{drops:,.0f} of {count(jobs, 'job')} ({percent(drops / jobs)}) were dropped unserved."
+            breaches.append(self._breach(start, end, "losses", what, drops, (start, end)))
+        return breaches
+
+    def of_lost_lines(self) -> list[Breach]:
+        flow, advice = self.flow, "Fix the logging before buying hardware."
+        if flow.drift:
+            level = {"serving": "in service", "waiting": "waiting", "present": "present"}[flow.drift.level]
+            drifts = f"the count of jobs {level} drifts by {flow.drift.jobs:,}"
+            cause: Cause = "missing_events"
+            what = f"{drifts}, so lines are missing. {advice}"
+            if not flow.drift.is_certain:
+                what, cause = f"{drifts}. That is a backlog or missing lines; the log cannot tell which.", "unknown"
+            return [self._breach(flow.drift.start, flow.drift.end, cause, what, flow.drift.jobs)]
+        if np.isnan(flow.completions[0]) and np.nansum(flow.arrivals) >= FEW_VISITS:
+            what = f"{count(flow.arrivals.sum(), 'job')} arrived, and not one completion was logged. {advice}"
+            return [self._breach(0, self.grid.slices, "missing_events", what, flow.arrivals.sum())]
+        visits = np.nan_to_num(np.fmax(flow.arrived, flow.completed))
+        stretches = find_excess(flow.lost_lines, visits, LOST_LINE_SHARE, self.grid)
+        if not stretches:
+            return []
+        start, end = stretches[0][0], stretches[-1][1]
+        lost, among = flow.lost_lines[start:end].sum(), visits[start:end].sum()
+        what = f"{count(lost, 'line')} went missing from {count(among, 'visit')}. {advice}"
+        return [self._breach(start, end, "missing_events", what, lost)]
+
+    def _breach(
+        self,
+        start: int,
+        end: int,
+        cause: Cause,
+        what: str,
+        jobs: float,
+        spoils: tuple[int, int] = (0, 0),
+        cleared: int | None = None,
+    ) -> Breach:
+        grid, name = self.grid, self.flow.name
+        detail = f"At {shorten(name)} from {grid.label(start)} to {grid.label(end)}: {what}"
+        cleared_at = None if cleared is None else grid.moment(cleared)
+        return Breach(Finding(name, grid.moment(start), grid.moment(end), cause, cleared_at, detail), spoils, jobs)

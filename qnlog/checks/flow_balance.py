@@ -1,0 +1,150 @@
+"""The verdict on job flow balance."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+import numpy as np
+
+from qnlog.checks.backlog import LEAST_JOBS, BacklogCheck
+from qnlog.checks.findings import Breach, DeviceFindings, Finding
+from qnlog.checks.stretches import Stretch, find_holes
+from qnlog.measure.devices import DeviceFlow
+from qnlog.measure.measurement import Measurement
+from qnlog.measure.profile import FEW_VISITS
+from qnlog.stream.rows import Array
+from qnlog.wording import count, duration, listing, percent, shorten
+
+Status = Literal["held", "violated", "inconclusive"]
+
+# More silences than this are a rhythm, such as nights or a batch schedule.
+_MOST_HOLES = 3
+
+
+@dataclass(frozen=True)
+class Span:
+    start: datetime
+    end: datetime
+
+
+@dataclass(frozen=True)
+class FlowBalance:
+    """`findings` come largest first. `holes` are stretches with no rows. `notes` say what the verdict does not cover."""
+
+    status: Status
+    summary: str
+    findings: tuple[Finding, ...]
+    holes: tuple[Span, ...]
+    notes: tuple[str, ...]
+
+
+def check_flow_balance(measurement: Measurement, tolerance: float, is_closed: bool) -> tuple[FlowBalance, Array]:
+    """The verdict, and the slices that are fit to build a model on."""
+    grid, flows = measurement.grid, measurement.devices
+    everywhere = None if is_closed else np.nansum([flow.present for flow in flows], axis=0)
+    breaches: list[Breach] = []
+    unsettled: list[DeviceFlow] = []
+    warm_up_end = 0
+    for flow in [*flows, *filter(None, [measurement.whole_requests])]:
+        findings, is_whole = DeviceFindings(flow, grid), flow is measurement.whole_requests
+        found = findings.of_drops(tolerance) + findings.of_lost_lines()
+        if flow.sweep and not np.isnan(flow.present[0]):
+            check = BacklogCheck(flow, flow.sweep, grid, flow.present if is_whole and not is_closed else everywhere)
+            found += map(findings.of_backlog, check.find(tolerance, len(flows)))
+            warm_up_end = max(warm_up_end, check.warm_up_end or 0)
+            if check.may_be_growing or _is_lopsided(flow, tolerance, check.warm_up_end or 0):
+                unsettled.append(flow)
+        # What shows in whole requests is news only if no device accounts for it.
+        breaches += [each for each in found if not (is_whole and any(_overlap(each, other) for other in breaches))]
+    breaches.sort(key=lambda breach: (-breach.jobs, breach.finding.start, breach.finding.device))
+
+    holes = find_holes(measurement)
+    doubtful_holes = holes if len(holes) <= _MOST_HOLES else []
+    spoiled = np.zeros(grid.slices, bool)
+    for start, end in [*(breach.spoils for breach in breaches), *doubtful_holes, (0, warm_up_end)]:
+        spoiled[start:end] = True
+    by_whole_windows = grid.spread(grid.by_window(spoiled) > 0)
+
+    status, summary = _status(measurement, breaches, doubtful_holes, unsettled)
+    notes = _notes(measurement, breaches, holes, tolerance)
+    if warm_up_end:
+        notes.append(
+            f"A backlog built up until {grid.label(warm_up_end)} and then held level. That was taken as warm-up."
+        )
+    spans = tuple(Span(grid.moment(start), grid.moment(end)) for start, end in holes)
+    verdict = FlowBalance(status, summary, tuple(breach.finding for breach in breaches), spans, tuple(notes))
+    return verdict, ~(spoiled if by_whole_windows.all() else by_whole_windows)
+
+
+def _overlap(one: Breach, other: Breach) -> bool:
+    return one.finding.start < other.finding.end and other.finding.start < one.finding.end
+
+
+def _status(
+    measurement: Measurement, breaches: list[Breach], holes: list[Stretch], unsettled: list[DeviceFlow]
+) -> tuple[Status, str]:
+    if breaches:
+        devices = list(dict.fromkeys(breach.finding.device for breach in breaches))
+        return "violated", f"Flow balance did not hold at {listing(devices, most=3)}."
+    checked = [flow for flow in measurement.devices if _can_be_checked(flow)]
+    busy = [flow for flow in checked if max(flow.arrived.sum(), flow.completed.sum()) >= FEW_VISITS]
+    if not checked:
+        doubt = "no device logs both arrivals and completions, so a backlog would not show"
+    elif not busy:
+        doubt = "there are too few jobs to prove anything"
+    elif unsettled:
+        flow = unsettled[0]
+        doubt = (
+            f"at {shorten(flow.name)}, {flow.arrived.sum():,.0f} arrived and {flow.completed.sum():,.0f} completed, "
+            "which could be chance or could be overload"
+        )
+    elif holes:
+        doubt = f"it held while rows were logged, but there are none {_when(measurement, holes)}"
+    else:
+        where = "every device" if len(checked) == len(measurement.devices) else "every device that logs both"
+        return "held", f"Flow balance held: completions kept up with arrivals at {where}."
+    return "inconclusive", f"The log cannot tell whether flow balance held: {doubt}."
+
+
+def _can_be_checked(flow: DeviceFlow) -> bool:
+    return not np.isnan(flow.arrivals[0] + flow.completions[0])
+
+
+def _is_lopsided(flow: DeviceFlow, tolerance: float, since: int) -> bool:
+    arrived, left = flow.arrived[since:].sum(), (flow.completed + flow.drops)[since:].sum()
+    return max(arrived, left) >= FEW_VISITS and abs(arrived - left) > max(
+        tolerance * max(arrived, left), LEAST_JOBS / 2
+    )
+
+
+def _when(measurement: Measurement, holes: list[Stretch]) -> str:
+    label = measurement.grid.label
+    return " or ".join(f"from {label(start)} to {label(end)}" for start, end in holes)
+
+
+def _notes(measurement: Measurement, breaches: list[Breach], holes: list[Stretch], tolerance: float) -> list[str]:
+    flows, notes = measurement.devices, []
+    if holes:
+        longest = max(holes, key=lambda hole: measurement.grid.seconds[slice(*hole)].sum())
+        several = f"in {len(holes)} stretches, the longest " if len(holes) > 1 else ""
+        notes.append(
+            f"There are no rows at all {several}{_when(measurement, [longest])} "
+            f"({duration(measurement.grid.seconds[slice(*longest)].sum())}). "
+            "That may be a hole in the log rather than an idle system."
+        )
+    checked = [flow for flow in flows if _can_be_checked(flow)]
+    if measurement.has_only_finished_visits and checked:
+        notes.append(
+            "A log of finished requests balances over its whole span by construction. "
+            "Only the windows are evidence, and the last ones are cut short."
+        )
+    if checked and (unchecked := [flow.name for flow in flows if not _can_be_checked(flow)]):
+        notes.append(f"Balance could not be checked at {listing(unchecked)}, for want of arrivals or completions.")
+    with_losses = {breach.finding.device for breach in breaches if breach.finding.cause == "losses"}
+    if dropping := [flow for flow in flows if np.nansum(flow.drops) and flow.name not in with_losses]:
+        notes.append(
+            f"Drops at {listing([flow.name for flow in dropping])} "
+            f"({count(sum(flow.drops.sum() for flow in dropping), 'job')}) were too few to break the tolerance of "
+            f"{percent(tolerance)}."
+        )
+    return notes

@@ -1,0 +1,73 @@
+"""Stretches of the period in which jobs were dropped, lines were lost, or nothing was logged."""
+
+import numpy as np
+
+from qnlog.measure.devices import DeviceFlow
+from qnlog.measure.grid import Grid
+from qnlog.measure.measurement import Measurement
+from qnlog.stream.rows import Array
+
+Stretch = tuple[int, int]
+
+LEAST_CASES = 5
+# Lost lines corrupt every count that follows, so a far smaller share than the tolerance is reported.
+LOST_LINE_SHARE = 0.005
+_EVENTS_MISSED_IN_A_HOLE = 100
+
+
+def runs_of(chosen: Array, bridging: int = 0) -> list[Stretch]:
+    """The half-open runs of True, joined across gaps of at most `bridging`."""
+    places = np.flatnonzero(chosen)
+    groups = np.split(places, np.flatnonzero(np.diff(places) > bridging + 1) + 1)
+    return [(int(group[0]), int(group[-1]) + 1) for group in groups if len(group)]
+
+
+def find_excess(cases: Array, jobs: Array, share: float, grid: Grid) -> list[Stretch]:
+    """Where `cases` were over `share` of the jobs, in windows with enough jobs to prove it or over the whole period."""
+    seen, allowed = grid.by_window(cases), share * grid.by_window(jobs)
+    if cases.sum() >= LEAST_CASES and cases.sum() > share * jobs.sum() and (seen > 0).mean() > 0.5:
+        runs = [(0, grid.windows)]
+    else:
+        runs = [
+            (first, last)
+            for first, last in runs_of(seen > allowed, bridging=max(2, grid.windows // 30))
+            if seen[first:last].sum() >= max(LEAST_CASES, _chance_limit(allowed[first:last].sum()))
+        ]
+    if not runs and cases.sum() >= LEAST_CASES and cases.sum() > share * jobs.sum():
+        runs = [(0, grid.windows)]
+    return [_narrowed(cases, grid.window_edges[first], grid.window_edges[last]) for first, last in runs]
+
+
+def _chance_limit(expected: float) -> float:
+    return expected + 4 * expected**0.5
+
+
+def _narrowed(cases: Array, start: int, end: int) -> Stretch:
+    places = np.flatnonzero(cases[start:end])
+    return int(start + places[0]), int(start + places[-1] + 1)
+
+
+def find_holes(measurement: Measurement) -> list[Stretch]:
+    """Silences that the pace on either side makes too long to be chance."""
+    logged, seconds = measurement.logged, measurement.grid.seconds
+    events, elapsed = (np.concatenate([[0], np.cumsum(values)]) for values in (logged, seconds))
+    jobs_done = np.nansum(measurement.system.done)
+    events_per_job = events[-1] / jobs_done if jobs_done else 3
+    needed = max(_EVENTS_MISSED_IN_A_HOLE, 25 * events_per_job)
+    holes = []
+    for start, end in runs_of(logged == 0):
+        length = elapsed[end] - elapsed[start]
+        if length < min(measurement.grid.window_seconds, elapsed[-1] / 100):
+            continue
+        sides = [(max(2 * start - end, 0), start), (end, min(2 * end - start, len(logged)))]
+        paces = [(events[b] - events[a]) / (elapsed[b] - elapsed[a]) for a, b in sides if b > a]
+        missed = min(paces, default=np.inf) * length
+        is_long = length >= elapsed[-1] / 4 and events[-1] >= needed
+        if (missed >= needed or is_long) and not any(_is_stalled(flow, start) for flow in measurement.devices):
+            holes.append((start, end))
+    return holes
+
+
+def _is_stalled(flow: DeviceFlow, start: int) -> bool:
+    """Jobs known to have stayed right through a silence explain it: users wait for their replies."""
+    return flow.is_paired and flow.present[start] > max(2 * np.median(flow.present), 1) and not flow.lost_lines.any()

@@ -1,0 +1,1 @@
+"""From events to counts and areas for each device and slice of time."""

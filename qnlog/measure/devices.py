@@ -1,0 +1,165 @@
+"""Each device's flow, slice by slice: its tallies, with what the ordered sweep adds to them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qnlog.ingest.log import Log
+from qnlog.measure.drift import LARGE_DRIFT, Drift, find_drift
+from qnlog.measure.parallelism import infer_from_presence
+from qnlog.measure.profile import ARRIVALS, COMPLETIONS, FEW_VISITS, LOST_LINES, STARTS
+from qnlog.measure.servers import Servers, infer_from_ceiling, infer_from_waiting
+from qnlog.measure.sweep import DeviceSweep, area_in_service, find_initial_levels, sweep
+from qnlog.measure.tally import Tally
+from qnlog.measure.timeline import Timeline
+from qnlog.measure.visits import Pairing
+from qnlog.stream.rows import SECOND, Array, Kind
+
+PRESENT, SERVING = range(2)
+_VISITS_TO_JUDGE_THE_CLOCK = 100
+
+
+@dataclass(frozen=True)
+class DeviceFlow:
+    """Arrays are by slice, and NaN where the log cannot tell; `present` and `waiting` are by slice edge.
+
+    `arrivals` and `completions` count the lines logged; `arrived` and `completed` include those assumed lost.
+    """
+
+    name: str
+    arrivals: Array
+    completions: Array
+    drops: Array
+    arrived: Array
+    completed: Array
+    lost_lines: Array
+    busy_time: Array
+    area: Array
+    present: Array
+    waiting: Array
+    busy_from: str | None
+    servers: Servers
+    sweep: DeviceSweep | None
+    drift: Drift | None
+    is_paired: bool
+    is_clock_coarse: bool
+    in_flight: tuple[int, int]
+
+    @property
+    def has_unsure_baseline(self) -> bool:
+        """Whether the log began mid-stream and the device seldom emptied, so that more may have been in flight."""
+        if self.is_paired or self.sweep is None or not self.in_flight[0] or np.nansum(self.completed) < FEW_VISITS:
+            return False
+        return bool((self.sweep.floor("present" if self.busy_from == "presence" else "serving") == 0).mean() < 0.05)
+
+
+def measure_devices(
+    log: Log, timeline: Timeline, tally: Tally, pairing: Pairing, given: dict[int, Servers]
+) -> dict[int, DeviceFlow]:
+    profile, grid = timeline.profile, timeline.grid
+    # Repair leaves every visit whole, so only unpaired levels can start above zero.
+    unpaired = (profile.follows_present | profile.follows_serving) & (~pairing.paired | profile.follows_busy)
+    initial = find_initial_levels(timeline, unpaired)
+    sweeps = sweep(timeline, initial)
+
+    def known(values: Array, devices: Array) -> Array:
+        return np.where(devices[:, None], values, np.nan)
+
+    logs_arrivals, logs_visits = profile.logs(Kind.ARRIVAL), profile.logs(Kind.ARRIVAL, Kind.START) | profile.logs_ends
+    present = known(tally.level_at_edges(PRESENT, initial.present), profile.follows_present)
+    serving = known(tally.level_at_edges(SERVING, initial.serving), profile.follows_serving)
+    columns = {
+        "arrivals": known(tally.count(Kind.ARRIVAL), logs_arrivals),
+        "completions": known(tally.count(Kind.COMPLETION), profile.logs_ends),
+        "drops": known(tally.count(Kind.DROP), logs_visits),
+        "arrived": known(tally.count(*ARRIVALS), logs_arrivals),
+        "completed": known(tally.count(*COMPLETIONS), profile.logs_ends),
+        "lost_lines": tally.count(*LOST_LINES),
+        "busy_time": known(tally.area(SERVING, initial.serving), profile.follows_serving),
+        "area": known(tally.area(PRESENT, initial.present), profile.follows_present),
+        "present": present,
+        "waiting": np.maximum(present - serving, 0),
+    }
+    began_service = np.where(profile.follows_busy[:, None], tally.count(Kind.BUSY_START), tally.count(*STARTS))
+    busy_from = np.select(
+        [profile.follows_busy, profile.follows_starts, profile.follows_present], ["busy", "starts", "presence"], ""
+    )
+
+    flows = {}
+    for code in [*log.resources, *([] if log.system is None else [log.system])]:
+        in_flight = (int(pairing.in_flight_at_start[code]), int(pairing.in_flight_at_end[code]))
+        if not pairing.paired[code]:
+            in_flight = (int(max(initial.present[code], initial.serving[code])), 0)
+        flow = DeviceFlow(
+            name=log.devices[code],
+            **{name: values[code] for name, values in columns.items()},
+            busy_from=str(busy_from[code]) or None,
+            servers=Servers(None, "unknown"),
+            sweep=sweeps.get(code),
+            drift=None,
+            is_paired=bool(pairing.paired[code]),
+            is_clock_coarse=False,
+            in_flight=in_flight,
+        )
+        flow = _without_phantoms(flow, began_service[code], grid.seconds)
+        flow = replace(flow, is_clock_coarse=_is_clock_coarse(flow, log.tick))
+        flows[code] = replace(
+            flow, servers=given.get(code) or _infer_servers(flow, began_service[code].sum(), log, code)
+        )
+
+    counts = np.zeros(len(log.devices), np.int64)
+    for code, flow in flows.items():
+        if flow.busy_from == "presence" and flow.servers.basis != "unknown" and not flow.drift:
+            flows[code] = replace(flow, busy_time=flow.area)
+            counts[code] = flow.servers.count or 0
+    for code, busy_time in enumerate(area_in_service(timeline, initial, counts)):
+        if counts[code]:
+            flows[code] = replace(flows[code], busy_time=busy_time)
+    return flows
+
+
+def _without_phantoms(flow: DeviceFlow, began_service: Array, seconds: Array) -> DeviceFlow:
+    """The flow, less every quantity that rests on a drifting level."""
+    if flow.sweep is None:
+        return flow
+    has_arrivals = not np.isnan(flow.area[0])
+    entering = {} if flow.busy_from == "presence" else {"serving": began_service}
+    if has_arrivals:
+        entering["waiting" if flow.busy_from == "starts" else "present"] = flow.arrived
+    if flow.is_paired and sum(flow.in_flight) < LARGE_DRIFT:
+        entering = {"serving": began_service} if flow.busy_from == "busy" else {}
+    drift = find_drift(flow.sweep, entering, seconds, flow.busy_time)
+    # Where ids pair the visits, a level that looks odd is real, unless the unpaired visits could account for it.
+    is_vouched_for = flow.is_paired and not (drift and drift.level == "serving" and flow.busy_from == "busy")
+    if drift is None or (is_vouched_for and (sum(flow.in_flight) < drift.jobs / 2 or drift.level == "present")):
+        return flow
+    unknown = {name: getattr(flow, name) * np.nan for name in ("area", "present", "waiting")}
+    busy_time = flow.busy_time * (np.nan if drift.level == "serving" else 1)
+    return replace(flow, drift=drift, busy_time=busy_time, **unknown)
+
+
+def _is_clock_coarse(flow: DeviceFlow, tick: int) -> bool:
+    """Whether a typical visit is over within one tick, so that the stamps cannot show what overlapped."""
+    visits, seconds = flow.completed.sum(), (flow.area if flow.busy_from == "presence" else flow.busy_time).sum()
+    return bool(visits >= _VISITS_TO_JUDGE_THE_CLOCK and 0 < seconds < visits * tick / SECOND)
+
+
+def _infer_servers(flow: DeviceFlow, visits_in_period: float, log: Log, code: int) -> Servers:
+    if flow.busy_from == "presence":
+        withheld = flow.drift is not None or flow.has_unsure_baseline
+    else:
+        withheld = flow.drift is not None and flow.drift.level == "serving"
+    if flow.sweep is None or withheld or flow.is_clock_coarse:
+        return Servers(None, "unknown")
+    visits_in_log = log.counts[code, Kind.BUSY_START if flow.busy_from == "busy" else Kind.START]
+    # The period speaks first, as servers come and go; the rest of the log helps out where it was too quiet.
+    for histogram, visits in ((flow.sweep.in_period, visits_in_period), (flow.sweep.in_log, visits_in_log)):
+        if flow.busy_from == "presence":
+            servers = infer_from_presence(histogram)
+        elif np.isnan(flow.area[0]):
+            servers = infer_from_ceiling(histogram, visits)
+        else:
+            servers = infer_from_waiting(histogram, visits, flow.lost_lines.sum() / max(visits_in_period, 1))
+        if servers.is_capacity_known:
+            break
+    return servers

@@ -1,0 +1,91 @@
+"""Runs the passes over a log, and gathers what they measure."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from qnlog.errors import QnlogError
+from qnlog.ingest.log import Log
+from qnlog.measure.devices import DeviceFlow, measure_devices
+from qnlog.measure.entry import guess_entry
+from qnlog.measure.grid import Grid, make_grid
+from qnlog.measure.jobs import follow_jobs
+from qnlog.measure.profile import Profile
+from qnlog.measure.servers import Servers
+from qnlog.measure.system import SystemFlow, measure_system
+from qnlog.measure.tally import Tally
+from qnlog.measure.timeline import Timeline, fill_timeline
+from qnlog.measure.users import Users, follow_users, spool_user_events
+from qnlog.measure.visits import follow_visits
+from qnlog.options import Options
+from qnlog.stream.rows import Array, Kind
+from qnlog.stream.spool import Spool
+
+_LEAST_SHARE_WITH_JOB_ID = 0.9
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """`devices` are the resources, by name. `logged` counts the events in each slice."""
+
+    grid: Grid
+    devices: list[DeviceFlow]
+    whole_requests: DeviceFlow | None
+    system: SystemFlow
+    users: Users | None
+    visits_per_whole_job: dict[str, float]
+    logged: Array
+    mismatched_ids: list[str]
+    has_only_finished_visits: bool
+
+
+def measure(log: Log, options: Options) -> Measurement:
+    given = {log.code_of(name, "--servers"): Servers(count, "given") for name, count in options.servers.items()}
+    given |= {log.code_of(name, "--delay"): Servers(None, "delay") for name in options.delays}
+    if log.system is not None:
+        given[log.system] = Servers(None, "delay")
+    grid, profile = make_grid(log, options), Profile(log.counts)
+    reference = None if options.reference is None else log.code_of(options.reference, "--reference")
+    if reference is not None and not profile.logs_ends[reference]:
+        raise QnlogError(f'--reference: {log.name} has no completions at "{options.reference}". Name another device.')
+
+    with ExitStack() as stack:
+        assumed, probes, stays, chunks, user_events = (stack.enter_context(Spool()) for _ in range(5))
+        before_all = min(log.first, int(grid.edges[0])) - 1
+        pairing = follow_visits(log, profile, before_all, assumed, probes, stays)
+
+        tally = Tally(grid, profile.present_steps, profile.serving_steps)
+        for events in chain(log.all_events(), assumed.batches()):
+            tally.add(events)
+        fill_timeline(chunks, chain(log.all_events(), assumed.batches()), probes)
+        timeline = Timeline(chunks, profile, grid, before_all, max(log.last, int(grid.edges[-1])))
+        flows = measure_devices(log, timeline, tally, pairing, given)
+
+        jobs = entry = None
+        ends = log.counts[:, [Kind.COMPLETION, Kind.DROP]].sum()
+        if ends and sum(stays.sizes) >= _LEAST_SHARE_WITH_JOB_ID * ends:
+            jobs = follow_jobs(stays, grid, len(log.devices), before_all, user_events)
+        else:
+            entry = guess_entry(timeline, [code for code in log.resources if profile.logs(Kind.COMPLETION)[code]])
+            if log.has_role("user"):
+                only_system = np.arange(len(log.devices)) == log.system
+                spool_user_events(log, only_system if only_system.any() else profile.logs_ends, user_events)
+        users = follow_users(user_events, grid)
+
+    resources = [flows[code] for code in log.resources]
+    whole_requests, counting, entering = (
+        None if code is None else flows[code] for code in (log.system, reference, entry)
+    )
+    return Measurement(
+        grid=grid,
+        devices=resources,
+        whole_requests=whole_requests,
+        system=measure_system(resources, whole_requests, counting, jobs, entering),
+        users=users,
+        visits_per_whole_job=dict(zip(log.devices, jobs.visits_per_job, strict=True)) if jobs else {},
+        logged=tally.count(*(kind for kind in Kind if kind <= Kind.BUSY_END)).sum(axis=0),
+        mismatched_ids=[log.devices[code] for code in log.resources if pairing.mismatched[code]],
+        has_only_finished_visits=not log.events.sizes and not pairing.in_flight_at_end.any(),
+    )

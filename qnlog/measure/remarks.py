@@ -1,0 +1,93 @@
+"""What the measurement guessed, and where it falls short, in words."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from qnlog.measure.devices import DeviceFlow
+from qnlog.measure.measurement import Measurement
+from qnlog.wording import count, listing, shorten
+
+_BUSY_TIME_FROM = {
+    "busy": "is from busy events",
+    "starts": "runs from start to completion",
+    "presence": "is the area under min(jobs present, servers), as no starts were logged,",
+}
+_SERVERS_FROM = {
+    "waiting": "the number in service while others waited",
+    "ceiling": "a number in service that was often reached and never passed",
+    "stays": "how long jobs stayed, by how many they found present",
+    "rates": "the completion rate at each queue length",
+}
+_MOST_NAMED = 5
+
+
+def guesses(measurement: Measurement) -> Iterator[str]:
+    where = partial(_where, measurement)
+    system = measurement.system
+    if system.basis == "entry":
+        yield (
+            f"Jobs done were counted at {shorten(system.counted_at or '')}, a guess at where work enters. "
+            "Visit ratios and demands are per completion there; --reference chooses another device."
+        )
+    elif system.basis == "job_id":
+        yield "Jobs were counted by job id. A job is done at its last completion, unless it is still at a device."
+    for source, how in _BUSY_TIME_FROM.items():
+        if names := _names([flow for flow in measurement.devices if flow.busy_from == source]):
+            yield f"Busy time {how} at {names}."
+    for basis, evidence in _SERVERS_FROM.items():
+        if names := _names([flow for flow in measurement.devices if flow.servers.basis == basis], _servers):
+            yield f"Servers were inferred from {evidence}: {names}. --servers DEVICE=N overrides this."
+    if names := where(lambda flow: flow.busy_from and np.isnan(flow.arrivals[0])):
+        yield f"There are no arrival times at {names}, so waiting there is unknown."
+    for edge, when, line in ((0, "began", "beginning"), (1, "ended", "end")):
+        if flows := [flow for flow in measurement.devices if flow.in_flight[edge]]:
+            visits = count(sum(flow.in_flight[edge] for flow in flows), "visit")
+            yield f"{visits} with no {line} to pair with, at {_names(flows)}: taken as in flight when the log {when}."
+
+
+def warnings(measurement: Measurement) -> Iterator[str]:
+    where = partial(_where, measurement)
+    if names := where(lambda flow: flow.drift):
+        yield f"Lines may be missing at {names}, with no job ids to repair them by. What depends on them is left unknown."
+    if names := where(lambda flow: flow.lost_lines.any(), lambda flow: f" ({flow.lost_lines.sum():,})"):
+        yield f"Some lines had no partner to pair with, and the missing ones were given typical times: {names}."
+    if names := where(lambda flow: not flow.busy_from):
+        yield f"Nothing could be paired at {names}: only one end of each visit is logged, so time spent there is unknown."
+    if measurement.mismatched_ids:
+        yield (
+            f"Job ids do not pair up at {listing(measurement.mismatched_ids)}, and were ignored there. "
+            "Check --map job_id=COLUMN."
+        )
+    if names := where(lambda flow: flow.is_clock_coarse):
+        yield f"The stamps are coarser than a visit at {names}. Means hold over many visits; overlaps and servers do not show."
+    if names := where(lambda flow: flow.has_unsure_baseline and not flow.drift):
+        yield (
+            f"The log begins mid-stream, has no job ids, and seldom shows {names} empty. More jobs may have been in "
+            "flight than it reveals, so queue lengths, busy times and servers there are lower limits."
+        )
+    if names := where(lambda flow: flow.servers.basis == "assumed", _servers):
+        yield f"The log says too little about servers, so these are assumed: {names}. Pass --servers DEVICE=N."
+    if names := where(
+        lambda flow: flow.servers.basis == "lower_limit" and flow.busy_time.any(),
+        lambda flow: f" (at least {flow.servers.at_least})",
+    ):
+        yield f"Capacity is unknown where nobody was seen to wait: {names}. Pass --servers DEVICE=N or --delay DEVICE."
+    period = measurement.grid.period_seconds
+    if names := where(lambda flow: flow.servers.count and flow.busy_time.sum() > 1.02 * flow.servers.count * period):
+        yield f"Utilization is over 100% at {names}: the log shows more servers at work than the count allows."
+
+
+def _where(
+    measurement: Measurement, test: Callable[[DeviceFlow], object], label: Callable[[DeviceFlow], str] = lambda flow: ""
+) -> str:
+    return _names([flow for flow in measurement.devices if test(flow)], label)
+
+
+def _servers(flow: DeviceFlow) -> str:
+    return f" {flow.servers.count}"
+
+
+def _names(flows: list[DeviceFlow], label: Callable[[DeviceFlow], str] = lambda flow: "") -> str:
+    return listing([shorten(flow.name, 32) + label(flow) for flow in flows], most=_MOST_NAMED)

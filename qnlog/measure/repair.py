@@ -1,0 +1,129 @@
+"""Visits with a line missing: was the job in flight at an edge of the log, or was the line lost?
+
+A job is taken to be in flight unless it would have stayed over twice as long as any whole visit to its device.
+A lost line is given the time that the device's mean wait and service suggest.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qnlog.measure.profile import FEW_VISITS, Profile
+from qnlog.measure.tally import TimeSums
+from qnlog.stream.rows import NEVER, NONE, Array, Kind, Rows, concatenate, events_at, take
+
+_IMPLAUSIBLE_STAY = 2
+_LEAST_SHARE_PAIRED = 0.2
+
+
+def first_time(visits: Rows) -> Array:
+    later = np.where(visits["start"] != NONE, visits["start"], visits["end"])
+    return np.where(visits["arrival"] != NONE, visits["arrival"], later)
+
+
+def last_time(visits: Rows) -> Array:
+    return np.maximum(np.maximum(visits["arrival"], visits["start"]), visits["end"])
+
+
+def is_whole(visits: Rows, profile: Profile) -> Array:
+    """Whether the visit was served, with every line that its device logs."""
+    device = visits["device"]
+    has_arrival = (visits["arrival"] != NONE) | ~profile.follows_present[device]
+    has_start = (visits["start"] != NONE) | ~profile.follows_starts[device]
+    return has_arrival & has_start & (visits["end"] != NONE) & ~visits["dropped"]
+
+
+class WholeVisits:
+    """What the whole visits to each device are like."""
+
+    def __init__(self, profile: Profile, batches: Iterable[Rows]) -> None:
+        devices = len(profile.counts)
+        self.count = np.zeros(devices, np.int64)
+        self.longest_stay, self.longest_service = np.zeros((2, devices), np.int64)
+        self.last_begun, self.last_served_at_once = np.full((2, devices), NONE)
+        stays, services = TimeSums(devices), TimeSums(devices)
+        for visits in batches:
+            whole = take(visits, is_whole(visits, profile))
+            device, begun = whole["device"].astype(np.intp), first_time(whole)
+            stay, service = whole["end"] - begun, whole["end"] - np.maximum(whole["start"], begun)
+            self.count += np.bincount(device, minlength=devices)
+            stays.add(device, stay)
+            services.add(device, service)
+            np.maximum.at(self.longest_stay, device, stay)
+            np.maximum.at(self.longest_service, device, service)
+            np.maximum.at(self.last_begun, device, begun)
+            np.maximum.at(self.last_served_at_once, device[stay == service], begun[stay == service])
+        self.mean_stay = (stays.nanoseconds / np.maximum(self.count, 1)).astype(np.int64)
+        self.mean_service = (services.nanoseconds / np.maximum(self.count, 1)).astype(np.int64)
+        completions = profile.counts[:, Kind.COMPLETION]
+        self.ids_match = (completions < FEW_VISITS) | (self.count >= _LEAST_SHARE_PAIRED * completions)
+
+
+@dataclass(frozen=True)
+class Repairer:
+    """`first` and `last` bound the log. Jobs in flight at its beginning are made to arrive at `before_all`."""
+
+    profile: Profile
+    whole: WholeVisits
+    first: int
+    last: int
+    before_all: int
+
+    def repair(self, visits: Rows) -> tuple[Rows, Rows]:
+        """The visits filled in (an `end` of NEVER is still in flight), and the events that were assumed."""
+        broken = np.flatnonzero(~is_whole(visits, self.profile))
+        logged = take(visits, broken)
+        filled = self._fill(logged)
+        device, dropped = logged["device"], logged["dropped"]
+        assumed = {name: np.where(logged[name] == NONE, times, NONE) for name, times in filled.items()}
+        turned_away = dropped & (filled["arrival"] == logged["end"])
+        events = [
+            events_at(assumed["arrival"], np.where(turned_away, Kind.REJECTED_ARRIVAL, Kind.ASSUMED_ARRIVAL), device),
+            events_at(assumed["start"], Kind.ASSUMED_START, device),
+            events_at(np.where(assumed["end"] == NEVER, NONE, assumed["end"]), Kind.ASSUMED_COMPLETION, device),
+            events_at(np.where(dropped & (logged["start"] != NONE), logged["end"], NONE), Kind.ABORTED_SERVICE, device),
+        ]
+        repaired = dict(visits)
+        for name, times in filled.items():
+            repaired[name] = visits[name].copy()
+            repaired[name][broken] = times
+        return repaired, concatenate(events)
+
+    def _fill(self, visits: Rows) -> Rows:
+        device, dropped = visits["device"], visits["dropped"]
+        arrival, start, end = visits["arrival"], visits["start"], visits["end"]
+        needs_arrival, needs_start = self.profile.follows_present[device], self.profile.follows_starts[device]
+        stay, service = self.whole.mean_stay[device], self.whole.mean_service[device]
+        started = start != NONE
+
+        lacks_end = (end == NONE) & (needs_arrival | needs_start)
+        likely_end = np.minimum(np.where(started, start + service, arrival + stay), self.last)
+        end = np.where(lacks_end, np.where(self._end_was_lost(visits), likely_end, NEVER), end)
+
+        in_flight = (arrival == NONE) & ~self._beginning_was_lost(visits)
+        likely_arrival = np.maximum(np.where(started, start - (stay - service), end - stay * ~dropped), self.first)
+        arrival = np.where(
+            needs_arrival & (arrival == NONE), np.where(in_flight, self.before_all, likely_arrival), arrival
+        )
+
+        lacks_start = needs_start & ~started & ~dropped & (end != NEVER)
+        likely_start = np.maximum(end - service, np.maximum(arrival, self.first))
+        start = np.where(lacks_start, np.where(in_flight, self.before_all, likely_start), start)
+        return {"arrival": arrival, "start": start, "end": end}
+
+    def _end_was_lost(self, visits: Rows) -> Array:
+        device, whole, seen = visits["device"], self.whole, last_time(visits)
+        started = visits["start"] != NONE
+        longest = np.where(started, whole.longest_service[device], whole.longest_stay[device])
+        # Unless later jobs got through, the device has stalled; and unless one found a free server, this one may starve.
+        overtaken = whole.last_begun[device] > seen + longest
+        passed_over = started | (whole.last_served_at_once[device] > seen)
+        too_long = self.last - seen > _IMPLAUSIBLE_STAY * longest
+        return (whole.count[device] >= FEW_VISITS) & too_long & overtaken & passed_over
+
+    def _beginning_was_lost(self, visits: Rows) -> Array:
+        device, whole = visits["device"], self.whole
+        was_in_service = (visits["start"] == NONE) & ~visits["dropped"]
+        longest = np.where(was_in_service, whole.longest_service[device], whole.longest_stay[device])
+        return (whole.count[device] >= FEW_VISITS) & (first_time(visits) - self.first > _IMPLAUSIBLE_STAY * longest)

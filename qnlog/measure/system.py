@@ -1,0 +1,67 @@
+"""The system as a whole: jobs entering, jobs done, and the time that they spend inside."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from qnlog.measure.devices import DeviceFlow
+from qnlog.measure.grid import Grid
+from qnlog.measure.jobs import Jobs
+from qnlog.stream.rows import SECOND, Array
+
+
+@dataclass(frozen=True)
+class Rates:
+    """NaN where the log cannot tell."""
+
+    arrival_rate: float
+    throughput: float
+    response_time: float
+
+
+@dataclass(frozen=True)
+class SystemFlow:
+    """Arrays are by slice, and NaN where the log cannot tell. `counted_at` names the device that counts jobs done."""
+
+    arrived: Array
+    done: Array
+    area: Array
+    basis: Literal["reference", "system", "job_id", "entry", "none"]
+    counted_at: str | None = None
+
+    def rates(self, grid: Grid, slices: Array | slice = slice(None)) -> Rates:
+        seconds, done = np.diff(grid.edges)[slices].sum() / SECOND, self.done[slices].sum()
+        response_time = self.area[slices].sum() / done if done else np.nan
+        return Rates(float(self.arrived[slices].sum() / seconds), float(done / seconds), float(response_time))
+
+
+def measure_system(
+    resources: list[DeviceFlow],
+    whole_requests: DeviceFlow | None,
+    reference: DeviceFlow | None,
+    jobs: Jobs | None,
+    entry: DeviceFlow | None,
+) -> SystemFlow:
+    if whole_requests is not None and np.isnan(whole_requests.completed[0]):
+        whole_requests = None
+    area = _job_seconds(resources, whole_requests, jobs)
+    if reference is not None:
+        return SystemFlow(reference.arrived, reference.completed, area, "reference", reference.name)
+    if whole_requests is not None:
+        return SystemFlow(whole_requests.arrived, whole_requests.completed, area, "system", whole_requests.name)
+    if jobs is not None:
+        return SystemFlow(jobs.begun * (np.nan if np.isnan(area[0]) else 1.0), jobs.done.astype(float), area, "job_id")
+    if entry is not None:
+        return SystemFlow(entry.arrived, entry.completed, area, "entry", entry.name)
+    return SystemFlow(area * np.nan, area * np.nan, area, "none")
+
+
+def _job_seconds(resources: list[DeviceFlow], whole_requests: DeviceFlow | None, jobs: Jobs | None) -> Array:
+    if whole_requests is not None and whole_requests.busy_from:
+        # A whole request waits for nothing, so its start is as good as its arrival.
+        return whole_requests.busy_time if np.isnan(whole_requests.arrivals[0]) else whole_requests.area
+    areas = [flow.area for flow in resources if flow.busy_from]
+    if jobs is not None and not any(flow.drift for flow in resources) and not np.isnan(areas).all():
+        return jobs.area
+    return np.sum(areas, axis=0) if areas else resources[0].area

@@ -1,0 +1,88 @@
+"""Logs of first-come-first-served queues, made by the Lindley recursion with no help from qnlog."""
+
+import heapq
+
+import numpy as np
+import pandas as pd
+
+EPOCH = 1_767_225_600  # 2026-01-01T00:00Z
+
+
+def arrival_times(rng, *phases):
+    """Poisson arrivals over consecutive (seconds, rate) phases."""
+    starts = np.cumsum([0, *(seconds for seconds, _ in phases)])
+    times = [start + rng.uniform(0, s, rng.poisson(s * rate)) for start, (s, rate) in zip(starts, phases, strict=False)]
+    return np.sort(np.concatenate(times))
+
+
+def service_times(rng, count, mean, cv=1.0):
+    if cv == 1:
+        return rng.exponential(mean, count)
+    variance = np.log(1 + cv**2)
+    return rng.lognormal(np.log(mean) - variance / 2, np.sqrt(variance), count)
+
+
+def queue(device, arrivals, services, servers=1, room=None, jobs=None):
+    """A visit a row. A job that finds `room` others present is dropped."""
+    free, present, rows = [0.0] * servers, [], []
+    for row in np.argsort(arrivals, kind="stable").tolist():
+        arrival, job = arrivals[row], row if jobs is None else jobs[row]
+        while present and present[0] <= arrival:
+            heapq.heappop(present)
+        if room is not None and len(present) >= room:
+            rows.append((job, arrival, np.nan, arrival))
+            continue
+        start = max(arrival, free[0])
+        heapq.heapreplace(free, start + services[row])
+        heapq.heappush(present, start + services[row])
+        rows.append((job, arrival, start, start + services[row]))
+    return pd.DataFrame(rows, columns=["job_id", "arrival", "start", "completion"]).assign(device=device)
+
+
+def single_queue(seed, *phases, servers=1, cv=1.0, room=None):
+    """One device, `db`, whose capacity is one job a second: so a phase's rate is its load."""
+    rng = np.random.default_rng(seed)
+    arrivals = arrival_times(rng, *phases)
+    return queue("db", arrivals, service_times(rng, len(arrivals), servers, cv), servers, room)
+
+
+def then(visits, device, services, servers=1):
+    """The next queue in a line."""
+    return queue(device, visits["completion"].to_numpy(), services, servers, jobs=visits["job_id"].to_numpy())
+
+
+def closed_loop(seed, users, think, seconds, stations):
+    """Users who visit each of `stations`, {name: (mean service, servers)}, in turn and then think."""
+    rng, names = np.random.default_rng(seed), list(stations)
+    free = {name: [0.0] * servers for name, (_, servers) in stations.items()}
+    pending, rows, jobs = [(rng.uniform(0, 1e-3), user, user, 0) for user in range(users)], [], users
+    heapq.heapify(pending)
+    while pending:
+        arrival, user, job, step = heapq.heappop(pending)
+        name = names[step]
+        start = max(arrival, free[name][0])
+        end = start + rng.exponential(stations[name][0])
+        heapq.heapreplace(free[name], end)
+        rows.append((job, user, name, arrival, start, end))
+        if step + 1 < len(names):
+            heapq.heappush(pending, (end, user, job, step + 1))
+        elif (back := end + rng.exponential(think)) < seconds:
+            heapq.heappush(pending, (back, user, jobs := jobs + 1, 0))
+    return pd.DataFrame(rows, columns=["job_id", "user", "device", "arrival", "start", "completion"])
+
+
+def as_events(visits, until=np.inf, since=0, starts=True, ids=True):
+    """An event a row, in time order, as a recording from `since` to `until` would hold them."""
+    others = [name for name in ("device", "job_id", "user") if name in visits]
+    events = visits.melt(others, ["arrival", "start", "completion"], "event", "timestamp")
+    dropped = np.tile(visits["start"].isna(), 3) & (events["event"] == "completion")
+    events.loc[dropped, "event"] = "drop"
+    events = events[events["timestamp"].between(since, until) & (starts | (events["event"] != "start"))]
+    events = events.sort_values("timestamp", kind="stable", ignore_index=True)
+    return events if ids else events.drop(columns="job_id")
+
+
+def lose(events, kind, share, seed=0, device="db"):
+    """The log without a share of one kind of line, or of any kind."""
+    chosen = (events["device"] == device) & (events["event"] == kind if kind != "any" else True)
+    return events[~(chosen & (np.random.default_rng(seed).random(len(events)) < share))]
