@@ -1,0 +1,135 @@
+"""The `qnlog` command. Heavy imports wait until a command runs, so that help is quick."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qnlog import __version__
+from qnlog.cli.shared import json_option, log_options, run_study, warn
+from qnlog.errors import QnlogError
+
+if TYPE_CHECKING:
+    from qnlog.results import Input
+
+CHECK_FAILED = 1
+_TABLE_SUFFIXES = (".csv", ".parquet", ".json")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="qnlog")
+def main() -> None:
+    """Operational analysis of logs: flow balance, the bottleneck and what-ifs.
+
+    LOG is a CSV or Parquet file, a folder, a glob, or - for standard input. The exit status is 0 when done, 1 when a
+    check failed, and 2 on trouble.
+    """
+
+
+@main.command()
+@click.option("--out", type=Path, metavar="DIR", help="Where to write.  [default: reports/<first log's stem>]")
+@click.option("--strict", is_flag=True, help="Exit 1 if flow balance was violated.")
+@json_option
+@log_options
+def report(out: Path | None, strict: bool, as_json: bool, **given: Any) -> None:
+    """Give the verdict, bottleneck and what-ifs, and write a report.
+
+    \b
+    qnlog report sample_logs/three-tier.csv --what-if load=1.3,db.servers=3
+    """
+    from qnlog.report.document import to_json
+    from qnlog.report.terminal import report_text
+
+    analysis = run_study(given).analysis()
+    folder = out or (None if as_json else Path("reports") / _stem(given["logs"], analysis.input))
+    if folder:
+        analysis.write(folder)
+    click.echo(to_json(analysis.to_dict()) if as_json else report_text(analysis) + "\n", nl=False)
+    warn(analysis.warnings, most=None if as_json else 1)
+    if folder and not as_json:
+        click.echo(f"Report: {folder / 'report.html'}")
+    if strict and analysis.flow_balance.status == "violated":
+        raise SystemExit(CHECK_FAILED)
+
+
+@main.command()
+@click.option("--out", type=Path, metavar="FILE", help="Write a .csv, .parquet or .json file.")
+@json_option
+@log_options
+def measure(out: Path | None, as_json: bool, **given: Any) -> None:
+    """Tabulate each device in each window. In a pipe, the table is CSV.
+
+    \b
+    qnlog measure sample_logs/three-tier.csv --window 1m
+    """
+    from qnlog.report.document import document, to_json
+    from qnlog.report.files import to_csv, to_parquet, write_together
+    from qnlog.report.terminal import windows_text
+
+    suffix = out and out.suffix.lower()
+    if out and suffix not in _TABLE_SUFFIXES:
+        raise QnlogError(f"--out {out}: the name does not say what to write. End it in .csv, .parquet or .json.")
+    study = run_study(given)
+    text = ""
+    if as_json or suffix == ".json":
+        text = to_json(document(period=study.period, input=study.input, windows=study.windows, warnings=study.warnings))
+    if out:
+        content = (
+            to_parquet(study.windows) if suffix == ".parquet" else to_csv(study.windows) if suffix == ".csv" else text
+        )
+        encoded = content if isinstance(content, bytes) else content.encode()
+        write_together(out.parent, {out.name: encoded}, [file.name for file in study.input.files])
+    if as_json:
+        click.echo(text, nl=False)
+    elif not out and click.get_text_stream("stdout").isatty():
+        click.echo(windows_text(study.windows, study.period))
+    elif not out:
+        click.echo(to_csv(study.windows), nl=False)
+    warn(study.warnings)
+
+
+@main.command()
+@json_option
+@log_options
+def balance(as_json: bool, **given: Any) -> None:
+    """Say whether flow balance held. Exit 1 if it did not.
+
+    \b
+    qnlog balance sample_logs/noon-overload.csv
+    """
+    from qnlog.report.document import document, to_json
+    from qnlog.report.terminal import balance_text
+
+    study = run_study(given)
+    verdict = study.flow_balance
+    content = document(period=study.period, input=study.input, flow_balance=verdict, warnings=study.warnings)
+    click.echo(to_json(content) if as_json else balance_text(verdict) + "\n", nl=False)
+    warn(study.warnings)
+    if verdict.status == "violated":
+        raise SystemExit(CHECK_FAILED)
+
+
+@main.command()
+@json_option
+@log_options
+def inspect(as_json: bool, **given: Any) -> None:
+    """Show how the files were understood.
+
+    \b
+    qnlog inspect sample_logs/busy-idle.csv
+    """
+    from qnlog.report.document import document, to_json
+    from qnlog.report.terminal import inspect_text
+
+    study = run_study(given)
+    content = document(period=study.period, input=study.input, devices=study.devices, warnings=study.warnings)
+    click.echo(to_json(content) if as_json else inspect_text(study.period, study.input, study.devices) + "\n", nl=False)
+    warn(study.warnings)
+
+
+def _stem(logs: tuple[str, ...], source: "Input") -> str:
+    if logs and logs[0] == "-":
+        return "stdin"
+    path = Path(logs[0]).resolve() if logs and Path(logs[0]).is_dir() else Path(source.files[0].name)
+    uncompressed = path.with_suffix("") if path.suffix in (".gz", ".bz2", ".zst") else path
+    return path.name if path.is_dir() else uncompressed.stem

@@ -1,0 +1,136 @@
+"""What the commands share: their options, and how trouble and warnings are shown."""
+
+import errno
+import functools
+import os
+import sys
+import tempfile
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qnlog.errors import QnlogError
+from qnlog.wording import count, printable
+
+if TYPE_CHECKING:
+    from qnlog.study import Study
+
+Command = Callable[..., None]
+
+
+class Trouble(click.ClickException):
+    exit_code = 2
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document, and nothing else.")
+
+_LOG_OPTIONS = (
+    click.argument("logs", nargs=-1, metavar="LOG..."),
+    click.option(
+        "--window", metavar="TIME", help="Window width, such as 500ms, 5m or 7d.  [default: 24 to 100 windows]"
+    ),
+    click.option("--from", "start", metavar="T", help="Start of the period.  [default: the first event]"),
+    click.option(
+        "--to", "end", metavar="T", help="End of the period, not included.  [default: through the last event]"
+    ),
+    click.option("--tz", metavar="ZONE", help="Zone of timestamps that carry none, and of days.  [default: UTC]"),
+    click.option("--day-first/--month-first", default=None, help="How to read 03/04/2026, if no row settles it."),
+    click.option("--map", multiple=True, metavar="ROLE=COLUMN", help="Which column plays a role. Repeatable."),
+    click.option(
+        "--servers", multiple=True, metavar="DEVICE=N", help="A device's servers. Repeatable.  [default: inferred]"
+    ),
+    click.option("--delay", multiple=True, metavar="DEVICE", help="A device where nobody queues. Repeatable."),
+    click.option("--reference", metavar="DEVICE", help="The device whose completions count as jobs done."),
+    click.option("--users", type=int, metavar="N", help="Users of a closed workload."),
+    click.option("--think", metavar="TIME", help="Think time of a closed workload."),
+    click.option(
+        "--tolerance", type=float, metavar="SHARE", help="Imbalance that still counts as balanced.  [default: 0.05]"
+    ),
+    click.option(
+        "--what-if",
+        multiple=True,
+        metavar="CHANGES",
+        help="One scenario, comma-joined from users=40, think=2s, load=1.5, db.speed=2, db.servers=4 and db.visits=0.5. "
+        "Repeatable.",
+    ),
+    click.option("--config", type=Path, metavar="FILE", help="Read options from a TOML file. Flags win."),
+    click.option("--debug", is_flag=True, help="Show the traceback on trouble."),
+)
+
+
+def log_options(command: Command) -> Command:
+    """Adds the options of every command that reads a log, and turns any failure into one message and exit status 2."""
+
+    @functools.wraps(command)
+    def guarded(debug: bool, **given: Any) -> None:
+        try:
+            command(**given)
+        except BrokenPipeError:
+            # The reader has had enough, as `head` does. Exit status 1 would mean that a check failed.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise SystemExit(Trouble.exit_code) from None
+        except (Exception, KeyboardInterrupt) as error:
+            if debug:
+                traceback.print_exc()
+            raise Trouble(printable(_describe(error))) from error
+
+    wrapped: Command = guarded
+    for option in reversed(_LOG_OPTIONS):
+        wrapped = option(wrapped)
+    return wrapped
+
+
+def _describe(error: BaseException) -> str:
+    if isinstance(error, QnlogError):
+        return str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted."
+    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+        return f"there is no space left for working files in {tempfile.gettempdir()}. Free some, or set TMPDIR."
+    return f"unexpected {type(error).__name__}: {error}. This is a fault in qnlog; --debug shows where."
+
+
+def run_study(given: dict[str, Any]) -> "Study":
+    from qnlog.config import read_config
+    from qnlog.options import make_options
+    from qnlog.study import Study
+
+    flags = {name: value for name, value in given.items() if value is not None and value != ()}
+    logs, keywords = read_config(flags.pop("config")) if "config" in flags else ([], {})
+    logs = flags.pop("logs", logs)
+    if not logs:
+        raise QnlogError("no log to read. Name a file, folder or glob, or - for standard input.")
+    servers = _pairs(flags.pop("servers", ()), "--servers", "db=4", str.rpartition)
+    columns = _pairs(flags.pop("map", ()), "--map", "device=Activity", str.partition)
+    # A flag wins over the file for its own device or role, and leaves the file's others alone.
+    file_delays = [keywords["delay"]] if isinstance(keywords.get("delay"), str) else keywords.get("delay", [])
+    delays = flags.pop("delay", ())
+    keywords |= {
+        "servers": {name: n for name, n in keywords.get("servers", {}).items() if name not in delays} | servers,
+        "delay": [*(name for name in file_delays if name not in servers), *delays],
+        "map": keywords.get("map", {}) | columns,
+    }
+    return Study(logs, make_options(**keywords | flags))
+
+
+def _pairs(
+    texts: Sequence[str], option: str, example: str, split: Callable[[str, str], tuple[str, str, str]]
+) -> dict[str, str]:
+    pairs = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in split(text, "="))
+        if not name or not value:
+            raise QnlogError(f"{option} {text}: a name and a value are needed. Write it like {option} {example}.")
+        pairs[name] = value
+    return pairs
+
+
+def warn(warnings: Sequence[str], most: int | None = None) -> None:
+    shown = list(warnings[:most])
+    if len(warnings) > len(shown):
+        shown[-1] += f" The report has {count(len(warnings) - len(shown), 'more warning')}."
+    for warning in shown:
+        click.echo(f"Warning: {printable(warning)}", err=True)

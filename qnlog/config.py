@@ -1,0 +1,70 @@
+"""qnlog.toml: the command line's options, in a file."""
+
+import glob
+import tomllib
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from qnlog.errors import QnlogError, suggest
+from qnlog.options import make_options
+
+CONFIG_SCHEMA = 1
+
+_TEXT = ((str,), "text in quotes")
+_DURATION = ((str, int, float), 'a duration such as "5m"')
+_INSTANT = ((str, int, float, date), "a time such as 2026-03-04T12:00:00Z")
+_TEXTS = ((list, str), 'a list of texts such as ["a", "b"]')
+_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
+    "schema": ((int,), "a whole number"),
+    "logs": _TEXTS,
+    "window": _DURATION,
+    "from": _INSTANT,
+    "to": _INSTANT,
+    "tz": _TEXT,
+    "day_first": ((bool,), "true or false"),
+    "map": ((dict,), 'a table such as { device = "Activity" }'),
+    "servers": ((dict,), "a table such as { db = 4 }"),
+    "delay": _TEXTS,
+    "reference": _TEXT,
+    "users": ((int,), "a whole number"),
+    "think": _DURATION,
+    "tolerance": ((int, float), "a number"),
+    "what_if": _TEXTS,
+}
+_KEYWORD_OF = {"from": "start", "to": "end"}
+
+
+def read_config(path: Path) -> tuple[list[str], dict[str, Any]]:
+    """The logs that the file names, and its options as keywords of `make_options`."""
+    try:
+        config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise QnlogError(f"--config {path} cannot be read: {error.strerror}. Check the path.") from error
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise QnlogError(f"{path} is not valid TOML in UTF-8: {error}. Correct it there.") from error
+    if config.get("schema", CONFIG_SCHEMA) != CONFIG_SCHEMA:
+        raise QnlogError(f"{path} has schema {config['schema']}, and this qnlog reads {CONFIG_SCHEMA}. Upgrade qnlog.")
+    for key, value in config.items():
+        if key not in _TYPES:
+            raise QnlogError(f'{path}: "{key}" is not a key. {suggest(key, _TYPES)}')
+        types, wanted = _TYPES[key]
+        texts = value if isinstance(value, list) else value.values() if key == "map" and isinstance(value, dict) else []
+        if not isinstance(value, types) or not all(isinstance(text, str) for text in texts):
+            raise QnlogError(f"{path}: {key} = {value!r} will not do. Give {wanted}.")
+
+    logs = config.pop("logs", [])
+    keywords = {_KEYWORD_OF.get(key, key): value for key, value in config.items() if key != "schema"}
+    try:
+        make_options(**keywords)
+    except QnlogError as error:
+        raise QnlogError(f"{path}: {str(error).removeprefix('--')}") from error
+    return [_beside(path, log) for log in ([logs] if isinstance(logs, str) else logs)], keywords
+
+
+def _beside(config: Path, log: str) -> str:
+    """A log's path or pattern, relative to the config file."""
+    path = Path(log).expanduser()
+    return str(
+        config.parent / path if (config.parent / path).exists() else Path(glob.escape(str(config.parent))) / path
+    )

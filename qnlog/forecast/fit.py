@@ -1,0 +1,95 @@
+"""The queueing network that a measurement implies."""
+
+from dataclasses import dataclass, field
+from math import isnan
+
+import numpy as np
+import pandas as pd
+
+from qnlog.forecast.workload import Workload
+from qnlog.measure.measurement import Measurement
+from qnlog.measure.system import Rates
+from qnlog.measure.tables import device_table
+from qnlog.model.network import Device, Network
+from qnlog.stream.rows import Array
+from qnlog.wording import listing, percent
+
+BETWEEN_DEVICES = "(between devices)"
+_LEAST_SHARE_BALANCED = 0.1
+_LEAST_JOBS_BALANCED = 100
+_LEAST_SHARE_BETWEEN = 0.01
+_MOST_OVERLAP = 1.1
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Without a `network`, `obstacle` says why.
+
+    A device of unknown capacity is a delay in the network; `shown_servers` has the most that it was seen to use.
+    """
+
+    slices: Array
+    table: pd.DataFrame
+    rates: Rates
+    network: Network | None = None
+    obstacle: str | None = None
+    shown_servers: dict[str, int] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def slices_to_fit(measurement: Measurement, balanced: Array) -> Array:
+    """The balanced slices, unless they are too few to go on."""
+    done = measurement.system.done
+    if np.isnan(done[0]):
+        done = measurement.logged
+    is_enough = done[balanced].sum() >= max(_LEAST_SHARE_BALANCED * done.sum(), min(_LEAST_JOBS_BALANCED, done.sum()))
+    return balanced if is_enough and balanced.any() else np.ones_like(balanced)
+
+
+def fit_network(measurement: Measurement, balanced: Array, workload: Workload) -> Fit:
+    slices = slices_to_fit(measurement, balanced)
+    table, rates = device_table(measurement, slices), measurement.system.rates(measurement.grid, slices)
+    if obstacle := _find_obstacle(measurement, table, rates):
+        return Fit(slices, table, rates, obstacle=obstacle)
+
+    is_unbalanced = bool((slices & ~balanced).any())
+    devices, shown_servers, warnings = [], {}, []
+    for flow, demand, visits in zip(measurement.devices, table["demand"], table["visit_ratio"], strict=True):
+        if not demand > 0:
+            continue
+        visits = visits if visits > 0 else 1.0
+        service_time = demand / visits
+        if is_unbalanced and measurement.system.basis != "reference" and not np.nansum(flow.drops):
+            # Jobs stuck in a backlog have paid only some of their visits, so count those of the jobs that finished.
+            visits = measurement.visits_per_whole_job.get(flow.name) or visits
+        servers = flow.servers.count if flow.servers.is_capacity_known else None
+        devices.append(Device(flow.name, float(service_time), float(visits), servers))
+        if servers is None and flow.servers.basis != "delay":
+            shown_servers[flow.name] = flow.servers.at_least or 1
+    if is_unbalanced:
+        warnings.append("Too few windows were balanced to fit the model on, so it uses them all. Treat it as rough.")
+
+    inside = table["residence_time"].where(table["busy_time"].notna(), 0).sum(skipna=False)
+    between = rates.response_time - inside
+    if between > _LEAST_SHARE_BETWEEN * rates.response_time and BETWEEN_DEVICES not in table.index:
+        devices.append(Device(BETWEEN_DEVICES, float(between), servers=None))
+    elif inside > _MOST_OVERLAP * rates.response_time:
+        warnings.append(
+            f"Time at the devices adds up to {percent(inside / rates.response_time)} of the response time, so calls nest "
+            "or run in parallel. The model takes them one after another, and overstates response times."
+        )
+
+    load = rates.arrival_rate if is_unbalanced and rates.arrival_rate > rates.throughput else rates.throughput
+    users = workload.users if workload.is_closed else None
+    network = Network(tuple(devices), users, workload.think_time or 0.0, load)
+    return Fit(slices, table, rates, network, None, shown_servers, warnings)
+
+
+def _find_obstacle(measurement: Measurement, table: pd.DataFrame, rates: Rates) -> str | None:
+    if withheld := [flow.name for flow in measurement.devices if flow.busy_from and isnan(flow.busy_time[0])]:
+        return f"the log does not show how busy {listing(withheld)} {'was' if len(withheld) == 1 else 'were'}"
+    if not (table["busy_time"] > 0).any():
+        return "no device shows any busy time"
+    if not rates.throughput > 0:
+        return "the log shows no job done, so there are no demands per job"
+    return None

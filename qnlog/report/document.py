@@ -1,0 +1,66 @@
+"""Results as JSON."""
+
+import json
+from dataclasses import fields, is_dataclass
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qnlog.results import Analysis
+
+REPORT_SCHEMA = 1
+_BALANCE_EFFECTS = {
+    "held": "Throughput can stand for the arrival rate, as the laws and the model need.",
+    "violated": "Averages over the period mix in unbalanced stretches; the model leaves those out where it can.",
+    "inconclusive": "The model assumes that arrivals equalled completions, which this log cannot confirm.",
+}
+
+
+def report_document(analysis: Analysis) -> dict[str, Any]:
+    balance = analysis.flow_balance
+    assumption = {
+        "status": balance.status,
+        "devices": list(dict.fromkeys(finding.device for finding in balance.findings)),
+        "effect": _BALANCE_EFFECTS[balance.status],
+    }
+    return document(
+        period=analysis.period,
+        input=analysis.input,
+        system=analysis.system,
+        devices=analysis.devices,
+        classes={},
+        flow_balance=balance,
+        assumptions={"flow_balance": assumption},
+        baseline=analysis.baseline,
+        bottleneck=analysis.bottleneck,
+        bounds=analysis.bounds,
+        what_if=analysis.what_if,
+        warnings=analysis.warnings,
+    )
+
+
+def document(**sections: object) -> dict[str, Any]:
+    return {"schema": REPORT_SCHEMA, **_plain(sections)}
+
+
+def to_json(content: dict[str, Any]) -> str:
+    return json.dumps(content, indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    """A table indexed by device becomes an object, and any other a list of rows."""
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.to_dict("index") if value.index.name else value.to_dict("records"))
+    if is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if pd.isna(value):
+        return None
+    if isinstance(value, datetime):
+        return value.isoformat()
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,83 @@
+"""The result of an analysis. Times are in seconds and rates per second; what the log cannot tell is None or NaN."""
+
+import os
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from qnlog.checks.flow_balance import FlowBalance
+from qnlog.forecast.bottleneck import Bottleneck
+from qnlog.forecast.forecast import Baseline
+from qnlog.ingest.log import SourceFile
+from qnlog.model.bounds import Bounds
+
+
+@dataclass(frozen=True)
+class Period:
+    start: datetime
+    end: datetime
+    seconds: float
+    window_seconds: float
+    zone: str
+
+
+@dataclass(frozen=True)
+class Input:
+    """`rows_read` is `rows_used` plus all of `rows_set_aside`. `examples` has a few rows for each reason."""
+
+    files: tuple[SourceFile, ...]
+    rows_read: int
+    rows_used: int
+    rows_set_aside: dict[str, int]
+    examples: dict[str, list[str]]
+    guesses: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class System:
+    """`response_time` leaves out think time."""
+
+    completions: int | None
+    throughput: float | None
+    response_time: float | None
+    users: int | None
+    think_time: float | None
+    arrival_rate: float | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """What `qnlog.analyze` returns. docs/output.md describes each field and column."""
+
+    period: Period
+    input: Input
+    system: System
+    devices: pd.DataFrame
+    windows: pd.DataFrame
+    flow_balance: FlowBalance
+    baseline: Baseline
+    bottleneck: Bottleneck
+    bounds: Bounds
+    what_if: pd.DataFrame
+    users_curve: pd.DataFrame | None
+    load_curve: pd.DataFrame | None
+    model: dict[str, Any] | None
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of report.json."""
+        from qnlog.report.document import report_document
+
+        return report_document(self)
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Writes report.html, report.json, windows.parquet and model.toml: all of them, or none."""
+        from qnlog.report.files import write_report
+
+        write_report(self, Path(folder))
+
+    def __repr__(self) -> str:
+        return f"<Analysis: flow balance {self.flow_balance.status}, bottleneck {self.bottleneck.device!r}>"
