@@ -86,7 +86,7 @@ class BacklogCheck:
         return self._sweep.floor("present") <= 2 * shortest_stay * flow.arrived / grid.seconds
 
     def _estimate_variability(self, without_worst: bool) -> float:
-        """The variance that each job adds to the backlog. Gaps between completions understate it for several servers."""
+        """The variance that each job adds to the backlog. With several servers, completion gaps understate it."""
         arrivals = self._sweep.arrival_gaps.variability(without_worst)
         service = self._sweep.service_gaps.variability(without_worst)
         servers = self._flow.servers.count or self._flow.servers.at_least or 1

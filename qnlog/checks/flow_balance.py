@@ -29,7 +29,7 @@ class Span:
 
 @dataclass(frozen=True)
 class FlowBalance:
-    """`findings` come largest first. `holes` are stretches with no rows. `notes` say what the verdict does not cover."""
+    """`findings` come largest first. `holes` are stretches with no rows. `notes` give the verdict's limits."""
 
     status: Status
     summary: str

@@ -1,5 +1,6 @@
 """The `qnlog` command. Heavy imports wait until a command runs, so that help is quick."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -81,7 +82,7 @@ def measure(out: Path | None, as_json: bool, **given: Any) -> None:
         write_together(out.parent, {out.name: encoded}, [file.name for file in study.input.files])
     if as_json:
         click.echo(text, nl=False)
-    elif not out and click.get_text_stream("stdout").isatty():
+    elif not out and sys.stdout.isatty():
         click.echo(windows_text(study.windows, study.period))
     elif not out:
         click.echo(to_csv(study.windows), nl=False)

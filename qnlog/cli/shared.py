@@ -53,8 +53,8 @@ _LOG_OPTIONS = (
         "--what-if",
         multiple=True,
         metavar="CHANGES",
-        help="One scenario, comma-joined from users=40, think=2s, load=1.5, db.speed=2, db.servers=4 and db.visits=0.5. "
-        "Repeatable.",
+        help="One scenario, comma-joined from users=40, think=2s, load=1.5, db.speed=2, db.servers=4 and "
+        "db.visits=0.5. Repeatable.",
     ),
     click.option("--config", type=Path, metavar="FILE", help="Read options from a TOML file. Flags win."),
     click.option("--debug", is_flag=True, help="Show the traceback on trouble."),

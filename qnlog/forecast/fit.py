@@ -75,8 +75,8 @@ def fit_network(measurement: Measurement, balanced: Array, workload: Workload) -
         devices.append(Device(BETWEEN_DEVICES, float(between), servers=None))
     elif inside > _MOST_OVERLAP * rates.response_time:
         warnings.append(
-            f"Time at the devices adds up to {percent(inside / rates.response_time)} of the response time, so calls nest "
-            "or run in parallel. The model takes them one after another, and overstates response times."
+            f"Time at the devices adds up to {percent(inside / rates.response_time)} of the response time, so calls "
+            "nest or run in parallel. The model takes them one after another, and overstates response times."
         )
 
     load = rates.arrival_rate if is_unbalanced and rates.arrival_rate > rates.throughput else rates.throughput

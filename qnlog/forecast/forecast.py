@@ -19,7 +19,7 @@ from qnlog.model.bounds import Bounds, asymptotic_bounds
 from qnlog.wording import duration, known
 
 _MOST_MISMATCH = 0.25
-_WHAT_IF_TYPES = {"stable": "boolean", "users": "Int64", "suggested": bool} | dict.fromkeys(
+_WHAT_IF_TYPES: dict[str, Any] = {"stable": "boolean", "users": "Int64", "suggested": bool} | dict.fromkeys(
     ("throughput", "response_time", "utilization", "max_throughput"), float
 )
 
@@ -75,7 +75,7 @@ def forecast(measurement: Measurement, balance: FlowBalance, fit: Fit, asked: li
         left_out=tuple(Span(grid.moment(start), grid.moment(end)) for start, end in runs_of(~fit.slices)),
     )
     what_if = pd.DataFrame(map(asdict, predictions), columns=[field.name for field in fields(Prediction)])
-    model = network and describe_network(network, fit.shown_servers)
+    model = describe_network(network, fit.shown_servers) if network else None
     warnings = fit.warnings + _check_against_log(baseline)
     return Forecast(baseline, bottleneck, bounds, what_if.astype(_WHAT_IF_TYPES), by_users, by_load, model, warnings)
 

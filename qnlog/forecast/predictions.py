@@ -64,8 +64,8 @@ def predict(fit: Fit, scenario: Scenario) -> Prediction:
     throughput = solution.throughput if solution else network.arrival_rate
     return replace(
         blank,
-        throughput=solution and solution.throughput,
-        response_time=solution and solution.response_time,
+        throughput=solution.throughput if solution else None,
+        response_time=solution.response_time if solution else None,
         bottleneck=limit.device,
         stable=solution is not None,
         method="open" if network.users is None else "exact_mva",

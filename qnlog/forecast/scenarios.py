@@ -24,7 +24,8 @@ class Scenario:
 
 
 def parse_scenario(text: str, devices: Sequence[str], log_name: str) -> Scenario:
-    option, changes, position = f"--what-if {text}", [], 0
+    option, position = f"--what-if {text}", 0
+    changes: list[Change] = []
     while position < len(text.rstrip()) or not changes:
         found = _CHANGE.match(text, position)
         if not found or ("=" in (found["device"] or "") and found["device"] not in devices):
@@ -64,6 +65,7 @@ def suggest_scenarios(network: Network, overload: float | None) -> list[Scenario
     if bottleneck is None or bottleneck.servers is None:
         return []
     remedies = [Change("speed", 2, bottleneck.name), Change("servers", bottleneck.servers + 1, bottleneck.name)]
+    sets: list[tuple[Change, ...]]
     if network.users is not None:
         more = sorted({min(max(round(network.users * factor), network.users + 1), MOST_USERS) for factor in (1.5, 2)})
         sets = [(Change("users", users),) for users in more] + [(remedy,) for remedy in remedies]

@@ -74,8 +74,9 @@ def _from_user_column(measurement: Measurement, rates: Rates) -> Workload:
         return Workload(guesses=["Users have several requests under way at once, so the workload was taken as open."])
     think = float(users.idle_seconds / (users.returns * jobs_done / users.completions))
     active = rates.throughput * (think + (0 if isnan(rates.response_time) else rates.response_time))
+    people = count(users.distinct, "user")
     if not active < _LEAST_SHARE_ACTIVE * users.distinct:
-        guess = f"The workload was taken as closed: {count(users.distinct, 'user')}, each awaiting a reply before the next request."
+        guess = f"The workload was taken as closed: {people}, each awaiting a reply before the next request."
         return Workload(True, users.distinct, think, [guess])
-    guess = f"{count(users.distinct, 'user')} come and go, about {number(active)} at a time, so the workload was taken as open."
+    guess = f"{people} come and go, about {number(active)} at a time, so the workload was taken as open."
     return Workload(False, max(round(active), 1), think, [guess])

@@ -67,8 +67,9 @@ def find_layout(table: Table, mapped: Mapping[str, str]) -> Layout:
     columns = {role: found[role] for role in roles if role in found}
     if shape == "visit" and "duration" in columns and not _duration_is_needed(columns):
         del columns["duration"]
-    if shape == "event" and plain(columns["timestamp"]) == "time":
-        columns |= {"date": name for name in free if plain(name) in ("date", "day")}
+    dates = [name for name in free if plain(name) in ("date", "day")]
+    if shape == "event" and plain(columns["timestamp"]) == "time" and dates:
+        columns["date"] = dates[0]
     for column in columns.values():
         if table.column_names.count(column) > 1:
             raise QnlogError(f'{table.name}: the header has two columns named "{column}". Rename or remove one.')

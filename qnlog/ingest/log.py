@@ -32,7 +32,8 @@ MOST_SHARE_UNREADABLE = 0.5
 _YEAR_1990 = 631_152_000 * SECOND
 
 _FIXES = {
-    reasons.UNKNOWN_EVENT: "Events are arrival, start, completion, drop, busy and idle; --map event=COLUMN picks another column.",
+    reasons.UNKNOWN_EVENT: "Events are arrival, start, completion, drop, busy and idle; "
+    "--map event=COLUMN picks another column.",
     reasons.WRONG_FIELD_COUNT: "Each row needs as many fields as the header; quote values that hold the delimiter.",
     reasons.MISSING_DEVICE: "Pass --map device=COLUMN.",
     reasons.BAD_DURATION: "A duration is a number of seconds, unless its column's name ends in _ms, _us or _ns.",

@@ -8,7 +8,8 @@ BUSY = -2  # A busy start, or a whole busy stretch if its row has a duration.
 NOT_AN_EVENT = -1
 
 _EVENT_WORDS = {
-    Kind.ARRIVAL: "arrival arrive arrived arrives arr enqueue enqueued queued enter entered submit submitted received in",
+    Kind.ARRIVAL: "arrival arrive arrived arrives arr enqueue enqueued queued enter entered submit submitted "
+    "received in",
     Kind.START: "start started starts begin began dequeue dequeued dispatch dispatched servicestart startservice",
     Kind.COMPLETION: "completion complete completed completes departure depart departed departs dep done finish "
     "finished end ended exit leave serviceend endservice out",

@@ -91,7 +91,8 @@ def make_grid(log: Log, options: Options) -> Grid:
         raise QnlogError(
             f"--window: {duration(width)} would cut the {duration((end - start) / SECOND)} of {log.name} into "
             f"{windows:,} windows; the limit for {count(len(log.resources), 'device')} is {most:,}. "
-            f"Give a --window over {duration((end - start) / SECOND / most)}, or narrow the period with --from and --to."
+            f"Give a --window over {duration((end - start) / SECOND / most)}, or narrow the period with --from "
+            "and --to."
         )
 
     marks = _clock_marks(start, end, nanoseconds, zone)

@@ -33,7 +33,7 @@ class Profile:
     counts: Array
 
     def logs(self, *kinds: Kind) -> Array:
-        return self.counts[:, kinds].any(axis=1)
+        return np.asarray(self.counts[:, kinds].any(axis=1))
 
     @cached_property
     def logs_ends(self) -> Array:

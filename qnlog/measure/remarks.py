@@ -50,18 +50,18 @@ def guesses(measurement: Measurement) -> Iterator[str]:
 def warnings(measurement: Measurement) -> Iterator[str]:
     where = partial(_where, measurement)
     if names := where(lambda flow: flow.drift):
-        yield f"Lines may be missing at {names}, with no job ids to repair them by. What depends on them is left unknown."
+        yield f"Lines may be missing at {names}, with no job ids to repair them by. What rests on them is unknown."
     if names := where(lambda flow: flow.lost_lines.any(), lambda flow: f" ({flow.lost_lines.sum():,})"):
         yield f"Some lines had no partner to pair with, and the missing ones were given typical times: {names}."
     if names := where(lambda flow: not flow.busy_from):
-        yield f"Nothing could be paired at {names}: only one end of each visit is logged, so time spent there is unknown."
+        yield f"Nothing could be paired at {names}: only one end of each visit is logged, so time there is unknown."
     if measurement.mismatched_ids:
         yield (
             f"Job ids do not pair up at {listing(measurement.mismatched_ids)}, and were ignored there. "
             "Check --map job_id=COLUMN."
         )
     if names := where(lambda flow: flow.is_clock_coarse):
-        yield f"The stamps are coarser than a visit at {names}. Means hold over many visits; overlaps and servers do not show."
+        yield f"The stamps are coarser than a visit at {names}. Means hold over many visits, but servers do not show."
     if names := where(lambda flow: flow.has_unsure_baseline and not flow.drift):
         yield (
             f"The log begins mid-stream, has no job ids, and seldom shows {names} empty. More jobs may have been in "

@@ -116,7 +116,7 @@ class Repairer:
         device, whole, seen = visits["device"], self.whole, last_time(visits)
         started = visits["start"] != NONE
         longest = np.where(started, whole.longest_service[device], whole.longest_stay[device])
-        # Unless later jobs got through, the device has stalled; and unless one found a free server, this one may starve.
+        # Unless later jobs got through, the device has stalled; unless one found a free server, this one may starve.
         overtaken = whole.last_begun[device] > seen + longest
         passed_over = started | (whole.last_served_at_once[device] > seen)
         too_long = self.last - seen > _IMPLAUSIBLE_STAY * longest

@@ -22,7 +22,8 @@ def workload_text(analysis: Analysis) -> str:
     system = analysis.system
     if system.completions is None:
         return "The log shows no job done."
-    text = f"{count(system.completions, 'job')} at {rate(system.throughput)}; response time {duration(system.response_time)}"
+    text = f"{count(system.completions, 'job')} at {rate(system.throughput)}"
+    text += f"; response time {duration(system.response_time)}"
     if system.users is not None:
         text += f"; {count(system.users, 'user')} thinking {duration(system.think_time)}"
     return text + "."
@@ -49,15 +50,14 @@ def bottleneck_sentences(analysis: Analysis) -> list[str]:
             f"The busiest device is {name}, {percent(found.utilization)} busy{when}, but its capacity is unknown.",
             fix,
         ]
-    servers = count(int(analysis.devices.at[found.device, "servers"]), "server")
+    servers = count(analysis.devices["servers"][found.device], "server")
     if found.headroom <= 0.005:
         needs = f"the load needs {percent(found.utilization)} of" if found.headroom < -0.005 else "it is using all of"
         sentences = [f"The bottleneck is {name}, with no headroom: {needs} its {servers}."]
     else:
         room = percent(found.headroom) if found.headroom < 2 else f"{number(found.headroom)} times"
-        sentences = [
-            f"The bottleneck is {name}: {percent(found.utilization)} busy on {servers}{when}, with room for {room} more work."
-        ]
+        busy = f"{percent(found.utilization)} busy on {servers}{when}"
+        sentences = [f"The bottleneck is {name}: {busy}, with room for {room} more work."]
     ceiling, peak = found.max_throughput, baseline.busiest_window_arrival_rate
     if ceiling is None:
         sentences.append(f"There is no ceiling or what-if, as {found.reason}.")
@@ -87,7 +87,7 @@ def remedy_sentences(analysis: Analysis) -> list[str]:
         ]
 
     name, rows = shorten(device), analysis.what_if.to_dict("records")
-    servers = int(analysis.devices.at[device, "servers"]) + 1
+    servers = analysis.devices["servers"][device] + 1
     remedies = {f"{device}.servers={servers}": f"One more server at {name}", f"{device}.speed=2": "Twice the speed"}
     sentences = []
     for change, label in remedies.items():
@@ -119,9 +119,12 @@ def _remedy(label: str, row: dict[Any, Any], change: str, analysis: Analysis) ->
 def what_if_cells(analysis: Analysis) -> list[dict[str, str]]:
     """The what-if table as text, under a row for the model as fitted."""
     baseline, found = analysis.baseline, analysis.bottleneck
-    rows = analysis.what_if.to_dict("records")
+    rows: list[dict[Any, Any]] = analysis.what_if.to_dict("records")
     if rows and baseline.model_throughput is not None:
-        unchanged = {"throughput": baseline.model_throughput, "response_time": baseline.model_response_time}
+        unchanged: dict[str, Any] = {
+            "throughput": baseline.model_throughput,
+            "response_time": baseline.model_response_time,
+        }
         utilization = found.max_throughput and baseline.model_throughput / found.max_throughput
         rows.insert(0, {"change": "(no change)", "bottleneck": found.device, "utilization": utilization, **unchanged})
     cells = []
@@ -143,6 +146,10 @@ def what_if_cells(analysis: Analysis) -> list[dict[str, str]]:
 
 def busiest_first(devices: pd.DataFrame) -> pd.DataFrame:
     return devices.sort_values(["utilization", "busy_time", "completions"], ascending=False, kind="stable")
+
+
+def device_rows(devices: pd.DataFrame) -> list[Any]:
+    return list(devices.itertuples())
 
 
 def servers_text(row: Any) -> str:

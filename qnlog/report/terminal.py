@@ -1,7 +1,7 @@
 """Results as terminal text."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import click
 import pandas as pd
@@ -69,7 +69,7 @@ def inspect_text(period: Period, source: Input, devices: pd.DataFrame) -> str:
             *map(_whole, (row.arrivals, row.completions, row.drops)),
             sentences.servers_text(row),
         ]
-        for row in devices.itertuples()
+        for row in sentences.device_rows(devices)
     ]
     lines += ["", *_aligned(["device", "arrivals", "completions", "drops", "servers"], table), "", "Guessed:"]
     for guess in source.guesses:
@@ -78,7 +78,7 @@ def inspect_text(period: Period, source: Input, devices: pd.DataFrame) -> str:
 
 
 def windows_text(windows: pd.DataFrame, period: Period) -> str:
-    formats = {
+    formats: dict[str, Callable[[float], str]] = {
         **dict.fromkeys(("arrivals", "completions", "drops"), _whole),
         **{"busy_time": duration, "throughput": rate, "utilization": percent, "service_time": duration},
         **{"queue_length": number, "response_time": duration, "imbalance": percent},
@@ -113,7 +113,7 @@ def _device_lines(devices: pd.DataFrame, most: int) -> list[str]:
             *map(duration, (row.demand, row.response_time)),
             number(row.queue_length),
         ]
-        for row in shown.itertuples()
+        for row in sentences.device_rows(shown)
     ]
     title = "device" if len(shown) == len(devices) else f"device ({len(shown)} of {len(devices):,})"
     return ["", *_aligned([title, "servers", "busy", "demand", "response", "queue"], rows)] if rows else []

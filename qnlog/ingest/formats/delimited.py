@@ -20,6 +20,8 @@ from qnlog.stream.rows import Array
 BYTES_PER_BATCH = 4 * 2**20
 _DELIMITERS = ",;\t|"
 _LINES_SEARCHED_FOR_HEADER = 200
+# Values such as "start" are column names too, so only a time tells a row from a header.
+_TIME_OR_MEASUREMENT = re.compile(r"\d+[-/.:,]\d|\d{9}")
 _LINE_END = re.compile(r"\r\n|\r|\n")
 
 
@@ -52,8 +54,9 @@ def _find_header(lines: list[str], is_known_column: Callable[[str], bool]) -> _H
     """The first of the lines that name the most known columns."""
 
     def likeness(header: _Header) -> tuple[int, bool, bool]:
-        known = sum(map(is_known_column, header.names))
-        return known if known > 1 else 0, not header.names[0].startswith("#"), len(header.names) > 1
+        known = sum(map(is_known_column, set(header.names)))
+        is_data = any(map(_TIME_OR_MEASUREMENT.match, header.names))
+        return known if known > 1 and not is_data else 0, not header.names[0].startswith("#"), len(header.names) > 1
 
     candidates = (
         _Header(number, delimiter, _fields(line, delimiter))
@@ -93,7 +96,7 @@ def _read(file: TextFile, name: str, header: _Header, columns: list[str]) -> Ite
         use_threads=False,
     )
     parse_options = arrow_csv.ParseOptions(
-        header.delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=keep_unsplit
+        delimiter=header.delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=keep_unsplit
     )
     convert_options = arrow_csv.ConvertOptions(
         include_columns=list(keys.values()), column_types=dict.fromkeys(keys.values(), pa.string())
