@@ -4,8 +4,9 @@ import math
 import re
 from collections.abc import Sequence
 from datetime import datetime
+from numbers import Integral
 
-_CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ufffe\uffff]")
+_CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _SECONDS_IN = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6}
 UNKNOWN = "unknown"
 
@@ -25,10 +26,16 @@ def number(value: float | None) -> str:
     return f"{value:.{decimals}f}".rstrip("0").rstrip(".")
 
 
+def whole(value: float) -> str:
+    return f"{value:,}" if isinstance(value, Integral) else UNKNOWN
+
+
 def percent(share: float | None) -> str:
     if (share := known(share)) is None:
         return UNKNOWN
-    return f"{share:.1%}" if 0 < abs(share) < 0.095 else f"{share:,.0%}"
+    if 0 < share < 0.0005:
+        return "<0.1%"
+    return f"{share:.1%}".replace(".0%", "%") if abs(share) < 0.095 else f"{share:,.0%}"
 
 
 def duration_unit(seconds: float) -> tuple[str, float]:
@@ -66,8 +73,8 @@ def count(amount: float, noun: str) -> str:
     return f"{amount:,.0f} {noun}{'' if round(amount) == 1 else 's'}"
 
 
-def listing(names: Sequence[str], most: int = 4, last: str = "and") -> str:
-    shown = [shorten(name) for name in names[:most]]
+def listing(names: Sequence[str], most: int = 4, last: str = "and", longest: int = 48) -> str:
+    shown = [shorten(name, longest) for name in names[:most]]
     if len(names) > most:
         shown.append(f"{len(names) - most:,} more")
     return f"{', '.join(shown[:-1])} {last} {shown[-1]}" if len(shown) > 1 else "".join(shown)

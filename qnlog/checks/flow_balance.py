@@ -36,6 +36,7 @@ class FlowBalance:
     findings: tuple[Finding, ...]
     holes: tuple[Span, ...]
     notes: tuple[str, ...]
+    tolerance: float
 
 
 def check_flow_balance(measurement: Measurement, tolerance: float, is_closed: bool) -> tuple[FlowBalance, Array]:
@@ -72,7 +73,7 @@ def check_flow_balance(measurement: Measurement, tolerance: float, is_closed: bo
             f"A backlog built up until {grid.label(warm_up_end)} and then held level. That was taken as warm-up."
         )
     spans = tuple(Span(grid.moment(start), grid.moment(end)) for start, end in holes)
-    verdict = FlowBalance(status, summary, tuple(breach.finding for breach in breaches), spans, tuple(notes))
+    verdict = FlowBalance(status, summary, tuple(breach.finding for breach in breaches), spans, tuple(notes), tolerance)
     return verdict, ~(spoiled if by_whole_windows.all() else by_whole_windows)
 
 

@@ -39,14 +39,14 @@ def report(out: Path | None, strict: bool, as_json: bool, **given: Any) -> None:
     qnlog report sample_logs/three-tier.csv --what-if load=1.3,db.servers=3
     """
     from qnlog.report.document import to_json
-    from qnlog.report.terminal import report_text
+    from qnlog.report.terminal import WARNINGS_SHOWN, report_text
 
     analysis = run_study(given).analysis()
     folder = out or (None if as_json else Path("reports") / _stem(given["logs"], analysis.input))
     if folder:
         analysis.write(folder)
     click.echo(to_json(analysis.to_dict()) if as_json else report_text(analysis) + "\n", nl=False)
-    warn(analysis.warnings, most=None if as_json else 1)
+    warn(analysis.warnings, most=None if as_json else WARNINGS_SHOWN)
     if folder and not as_json:
         click.echo(f"Report: {folder / 'report.html'}")
     if strict and analysis.flow_balance.status == "violated":

@@ -65,7 +65,7 @@ def suggest_scenarios(network: Network, overload: float | None) -> list[Scenario
     if bottleneck is None or bottleneck.servers is None:
         return []
     remedies = [Change("speed", 2, bottleneck.name), Change("servers", bottleneck.servers + 1, bottleneck.name)]
-    sets: list[tuple[Change, ...]]
+    sets: Sequence[tuple[Change, ...]]
     if network.users is not None:
         more = sorted({min(max(round(network.users * factor), network.users + 1), MOST_USERS) for factor in (1.5, 2)})
         sets = [(Change("users", users),) for users in more] + [(remedy,) for remedy in remedies]

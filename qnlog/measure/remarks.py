@@ -53,8 +53,13 @@ def warnings(measurement: Measurement) -> Iterator[str]:
         yield f"Lines may be missing at {names}, with no job ids to repair them by. What rests on them is unknown."
     if names := where(lambda flow: flow.lost_lines.any(), lambda flow: f" ({flow.lost_lines.sum():,})"):
         yield f"Some lines had no partner to pair with, and the missing ones were given typical times: {names}."
-    if names := where(lambda flow: not flow.busy_from):
-        yield f"Nothing could be paired at {names}: only one end of each visit is logged, so time there is unknown."
+    if flows := [flow for flow in measurement.devices if not flow.busy_from]:
+        ends = np.nansum([(flow.arrivals, flow.completions, flow.drops) for flow in flows])
+        lines = count(ends, "line")
+        yield (
+            f"Nothing could be paired at {_names(flows)}{f' ({lines})' if ends else ''}: only one end of each visit is "
+            "logged, so time there is unknown."
+        )
     if measurement.mismatched_ids:
         yield (
             f"Job ids do not pair up at {listing(measurement.mismatched_ids)}, and were ignored there. "
@@ -90,4 +95,6 @@ def _servers(flow: DeviceFlow) -> str:
 
 
 def _names(flows: list[DeviceFlow], label: Callable[[DeviceFlow], str] = lambda flow: "") -> str:
-    return listing([shorten(flow.name, 32) + label(flow) for flow in flows], most=_MOST_NAMED)
+    """The devices with the most work first, since only a few are named."""
+    flows = sorted(flows, key=lambda flow: -np.nansum(flow.busy_time))
+    return listing([shorten(flow.name, 32) + label(flow) for flow in flows], most=_MOST_NAMED, longest=64)

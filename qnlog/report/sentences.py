@@ -4,12 +4,25 @@ from typing import Any
 
 import pandas as pd
 
+from qnlog.checks.flow_balance import FlowBalance
+from qnlog.ingest.log import SourceFile
 from qnlog.results import Analysis, Input, Period
-from qnlog.wording import count, duration, instant, known, listing, number, percent, rate, shorten
+from qnlog.wording import count, duration, instant, known, listing, number, percent, printable, rate, shorten, whole
 
 
 def log_name(source: Input) -> str:
     return listing([file.name.replace("\\", "/").rsplit("/", 1)[-1] for file in source.files], most=2)
+
+
+def file_heading(file: SourceFile) -> str:
+    return f"{printable(file.name)}: {file.format}, {'an event' if file.shape == 'event' else 'a visit'} a row"
+
+
+def file_texts(source: Input) -> list[str]:
+    return [
+        f"{file_heading(file)}. Columns: {', '.join(f'{role}={name}' for role, name in file.columns.items())}."
+        for file in source.files
+    ]
 
 
 def period_text(period: Period) -> str:
@@ -29,6 +42,26 @@ def workload_text(analysis: Analysis) -> str:
     return text + "."
 
 
+def balance_sentences(balance: FlowBalance) -> list[str]:
+    """A headline, then the detail."""
+    if not balance.findings:
+        return [balance.summary, *balance.notes[:1]]
+    others = len(balance.findings) - 1
+    more = [f"The report has {count(others, 'more finding')}."] if others else []
+    return [balance.summary, balance.findings[0].detail, *more]
+
+
+def fit_text(analysis: Analysis) -> str:
+    """Which windows the model rests on."""
+    period, left_out = analysis.period, analysis.baseline.left_out
+    spans = [" to ".join(instant(at, period.start, period.end) for at in (each.start, each.end)) for each in left_out]
+    if analysis.model is None:
+        return "There is no model."
+    if not spans:
+        return "The model was fitted on the whole period."
+    return f"The model was fitted on the windows where balance held, which leaves out {listing(spans)}."
+
+
 def bottleneck_sentences(analysis: Analysis) -> list[str]:
     """A headline, then the detail."""
     found, baseline = analysis.bottleneck, analysis.baseline
@@ -36,10 +69,12 @@ def bottleneck_sentences(analysis: Analysis) -> list[str]:
     if found.device is None:
         if not found.rivals:
             return ["The log cannot name a bottleneck.", f"{_capitalized(found.reason)}."]
+        suspect = found.rivals[0]
+        mean = analysis.devices["busy_time"][suspect] / analysis.period.seconds
         return [
             "The log cannot name a bottleneck: capacity is unknown.",
-            f"{_capitalized(found.reason)}. Nearest to the most work they were seen to do at once: "
-            f"{listing(found.rivals, most=3)}.",
+            f"Look first at {shorten(suspect)}: jobs in service there averaged {number(mean)} and peaked at "
+            f"{whole(analysis.devices['servers_at_least'][suspect])}.",
             fix,
         ]
 
@@ -145,7 +180,11 @@ def what_if_cells(analysis: Analysis) -> list[dict[str, str]]:
 
 
 def busiest_first(devices: pd.DataFrame) -> pd.DataFrame:
-    return devices.sort_values(["utilization", "busy_time", "completions"], ascending=False, kind="stable")
+    """By busy time per server, or per server seen where the count is unknown. Delays come after the queues."""
+    servers = devices["servers"].fillna(devices["servers_at_least"]).astype(float)
+    ranked = devices.assign(per_server=devices["busy_time"] / servers)
+    order = ranked.sort_values(["per_server", "busy_time", "completions"], ascending=False, kind="stable").index
+    return devices.loc[order]
 
 
 def device_rows(devices: pd.DataFrame) -> list[Any]:

@@ -9,19 +9,19 @@ import pandas as pd
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.report import sentences
 from qnlog.results import Analysis, Input, Period
-from qnlog.wording import UNKNOWN, count, duration, instant, number, percent, printable, rate, shorten
+from qnlog.wording import UNKNOWN, duration, instant, number, percent, printable, rate, shorten, whole
 
 WIDTH = 80
-_SCREEN_LINES = 22
+WARNINGS_SHOWN = 2
+_SCREEN_LINES = 23
 _STATUS_COLORS = {"held": "green", "violated": "red", "inconclusive": "yellow"}
 
 
 def report_text(analysis: Analysis) -> str:
-    """The verdict, within one screen: the tables give way as the sentences grow."""
+    """The verdict, within one screen: the tables give way as the sentences and warnings grow."""
     balance = analysis.flow_balance
-    details = [finding.detail for finding in balance.findings[:1]]
-    if len(balance.findings) > 1:
-        details.append(f"The report has {count(len(balance.findings) - 1, 'more finding')}.")
+    details = sentences.balance_sentences(balance)[1:] if balance.findings else []
+    screen = _SCREEN_LINES - sum(len(wrap(warning)) for warning in analysis.warnings[:WARNINGS_SHOWN])
     bottleneck = sentences.bottleneck_sentences(analysis)
     lines = [
         f"{shorten(sentences.log_name(analysis.input), 28)}: {sentences.period_text(analysis.period)}",
@@ -32,8 +32,8 @@ def report_text(analysis: Analysis) -> str:
         *(click.style(line, bold=True) for line in wrap(bottleneck[0])),
         *wrap(" ".join(bottleneck[1:]), "  "),
     ]
-    what_if = _what_if_lines(analysis, most=max(_SCREEN_LINES - len(lines) - 6, 4))
-    devices = _device_lines(analysis.devices, most=max(_SCREEN_LINES - len(lines) - len(what_if) - 2, 0))
+    what_if = _what_if_lines(analysis, most=max(screen - len(lines) - 6, 4))
+    devices = _device_lines(analysis.devices, most=max(screen - len(lines) - len(what_if) - 2, 3))
     return "\n".join(lines + devices + what_if)
 
 
@@ -49,9 +49,7 @@ def balance_text(balance: FlowBalance) -> str:
 def inspect_text(period: Period, source: Input, devices: pd.DataFrame) -> str:
     lines = []
     for file in source.files:
-        lines.append(
-            f"{printable(file.name)}: {file.format}, {'an event' if file.shape == 'event' else 'a visit'} a row"
-        )
+        lines.append(sentences.file_heading(file))
         for role, column in file.columns.items():
             unit = f" ({file.units[column]})" if column in file.units else ""
             lines.append(f"  {role:<11} {printable(column)}{unit}")
@@ -66,7 +64,7 @@ def inspect_text(period: Period, source: Input, devices: pd.DataFrame) -> str:
     table = [
         [
             shorten(str(row.Index), 36),
-            *map(_whole, (row.arrivals, row.completions, row.drops)),
+            *map(whole, (row.arrivals, row.completions, row.drops)),
             sentences.servers_text(row),
         ]
         for row in sentences.device_rows(devices)
@@ -79,7 +77,7 @@ def inspect_text(period: Period, source: Input, devices: pd.DataFrame) -> str:
 
 def windows_text(windows: pd.DataFrame, period: Period) -> str:
     formats: dict[str, Callable[[float], str]] = {
-        **dict.fromkeys(("arrivals", "completions", "drops"), _whole),
+        **dict.fromkeys(("arrivals", "completions", "drops"), whole),
         **{"busy_time": duration, "throughput": rate, "utilization": percent, "service_time": duration},
         **{"queue_length": number, "response_time": duration, "imbalance": percent},
     }
@@ -124,14 +122,12 @@ def _what_if_lines(analysis: Analysis, most: int) -> list[str]:
     asked = [cell for cell in cells if cell["asked"]]
     # Every scenario that the user asked for is shown, screen or no screen.
     cells = [cell for cell in cells[:1] if not cell["asked"]] + asked if asked else cells[:most]
-    rows = [[shorten(c["change"], 32), c["throughput"], c["response_time"], c["bottleneck"]] for c in cells]
+    rows = [
+        [shorten(c["change"], 32), c["throughput"], c["response_time"], shorten(c["bottleneck"], 23)] for c in cells
+    ]
     notes = dict.fromkeys(cell["note"] for cell in cells if cell["note"] and cell["throughput"] != "unstable")
     table = _aligned(["what if", "throughput", "response", "bottleneck"], rows)
     return ["", *table, *wrap(" ".join(notes))] if rows else []
-
-
-def _whole(value: float) -> str:
-    return UNKNOWN if pd.isna(value) else f"{value:,}"
 
 
 def _aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:

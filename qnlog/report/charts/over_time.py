@@ -1,0 +1,105 @@
+"""Charts of the windows: how busy devices were, their backlogs, and their flow in and out."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.ticker import PercentFormatter
+
+from qnlog.report.charts.canvas import COLORS, SHADE, Chart, Key, finish, new_axes
+from qnlog.report.sentences import busiest_first
+from qnlog.results import Analysis
+from qnlog.stream.rows import Array
+from qnlog.wording import rate_unit, shorten
+
+_MOST_STEPS = 300
+_MOST_SHADED = 50
+
+
+def time_charts(analysis: Analysis) -> Iterator[Chart]:
+    devices = busiest_first(analysis.devices)
+    if busy := list(devices.index[devices["busy_time"] > 0]):
+        yield _busy_chart(analysis, busy)
+    if queued := list(devices.index[devices["queue_length"] > 0]):
+        peaks = analysis.windows.groupby("device")["queue_length"].max()[queued]
+        yield _backlog_chart(analysis, list(peaks.sort_values(ascending=False, kind="stable").index), busy)
+    suspects = [finding.device for finding in analysis.flow_balance.findings] + list(devices.index)
+    has_flow = devices.index[devices["throughput"].notna() | devices["arrival_rate"].notna()]
+    if device := next((name for name in suspects if name in has_flow), None):
+        yield _flow_chart(analysis, device)
+
+
+def _busy_chart(analysis: Analysis, names: list[str]) -> Chart:
+    shown = names[: len(COLORS)]
+    caption = _of_how_many(shown, names, "busiest")
+    if analysis.devices["utilization"][shown].notna().all():
+        axes = new_axes(y_label="Busy, per server")
+        keys = _draw(axes, analysis, [(name, _column(analysis, name, "utilization")) for name in shown], COLORS)
+        axes.set_ylim(0, max(axes.get_ylim()[1], 1.03))
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        return finish(axes, "Utilization", keys, caption)
+    axes, seconds = new_axes(y_label="Jobs in service, mean"), np.diff(_edges(analysis)) / np.timedelta64(1, "s")
+    keys = _draw(axes, analysis, [(name, _column(analysis, name, "busy_time") / seconds) for name in shown], COLORS)
+    return finish(axes, "Servers at work", keys, f"Some have no server count, and so no utilization. {caption}")
+
+
+def _backlog_chart(analysis: Analysis, names: list[str], busiest: list[str]) -> Chart:
+    shown = names[: len(COLORS)]
+    # A device keeps the color that it has in the chart beside this one.
+    kept = {name: color for name, color in zip(busiest, COLORS, strict=False) if name in shown}
+    spare = (color for color in COLORS if color not in kept.values())
+    colors = [kept.get(name) or next(spare) for name in shown]
+    axes = new_axes(y_label="Jobs waiting or in service, mean")
+    keys = _draw(axes, analysis, [(name, _column(analysis, name, "queue_length")) for name in shown], colors)
+    return finish(axes, "Backlog", keys, _of_how_many(shown, names, "longest queues"))
+
+
+def _flow_chart(analysis: Analysis, device: str) -> Chart:
+    columns = {"completions": "throughput", "arrivals": "arrival_rate"}
+    rates = {label: _column(analysis, device, column) for label, column in columns.items()}
+    rates = {label: values for label, values in rates.items() if not np.isnan(values).all()}
+    unit, seconds = rate_unit(max(values.mean() for values in rates.values()))
+    axes = new_axes(y_label=f"Jobs/{unit}")
+    keys = _draw(axes, analysis, [(label, values * seconds) for label, values in rates.items()], COLORS)
+    return finish(axes, f"Flow at {shorten(device)}", keys)
+
+
+def _of_how_many(shown: list[str], names: list[str], which: str) -> str:
+    return f"The {len(shown)} {which} of {len(names):,} devices." if len(shown) < len(names) else ""
+
+
+def _column(analysis: Analysis, device: str, column: str) -> Array:
+    windows = analysis.windows
+    return windows[column][windows["device"] == device].to_numpy(float)
+
+
+def _edges(analysis: Analysis) -> Array:
+    windows = analysis.windows.iloc[:: len(analysis.devices)]
+    return pd.concat([windows["window_start"], windows["window_end"].tail(1)]).dt.tz_convert(None).to_numpy()
+
+
+def _draw(axes: Axes, analysis: Analysis, lines: Sequence[tuple[str, Array]], colors: Sequence[str]) -> list[Key]:
+    """Draws each line as steps, joining neighboring windows where there are too many to see."""
+    edges = _edges(analysis)
+    seconds = np.diff(edges) / np.timedelta64(1, "s")
+    firsts = np.arange(0, len(seconds), -(-len(seconds) // _MOST_STEPS))
+    days = date2num(np.append(edges[firsts], edges[-1]))
+    keys = []
+    for rank, ((label, values), color) in enumerate(zip(lines, colors, strict=False)):
+        means = np.add.reduceat(values * seconds, firsts) / np.add.reduceat(seconds, firsts)
+        axes.stairs(means, days, baseline=None, color=color, linewidth=1.3, zorder=10 - rank)
+        keys.append(Key(shorten(label), color))
+    if findings := analysis.flow_balance.findings[:_MOST_SHADED]:
+        for finding in findings:
+            axes.axvspan(date2num(finding.start), date2num(finding.end), color=SHADE, linewidth=0, zorder=0)
+        keys.append(Key("out of balance", SHADE, "block"))
+    zone = analysis.period.start.tzinfo
+    locator = AutoDateLocator(zone, minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone, show_offset=False))
+    # Under a millisecond, floating-point days have too few digits left to span an axis.
+    axes.set(xlim=(days[0], max(days[-1], days[0] + 1e-3 / 86400)), ylim=(0, None))
+    axes.set_xlabel(f"Time ({analysis.period.zone})")
+    return keys
