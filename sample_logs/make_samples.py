@@ -1,0 +1,120 @@
+"""Makes the simulated sample logs with SimPy. The seeds are fixed, so each run writes the same files."""
+
+import csv
+import random
+from collections.abc import Callable, Generator, Iterable, Sequence
+from datetime import UTC, datetime, timedelta
+from itertools import count
+from pathlib import Path
+
+import simpy
+
+Process = Generator[simpy.Event, None, None]
+Rows = list[Sequence[object]]
+MORNING = datetime(2026, 3, 4, 9, tzinfo=UTC)
+HOUR = 3600
+
+
+class Simulation:
+    """First-come-first-served stations, given as name=(servers, mean service seconds), with exponential service."""
+
+    def __init__(self, seed: int, **stations: tuple[int, float]) -> None:
+        self.clock, self.random = simpy.Environment(), random.Random(seed)
+        self.pools = {name: simpy.Resource(self.clock, servers) for name, (servers, _) in stations.items()}
+        self.means = {name: mean for name, (_, mean) in stations.items()}
+        self.events: list[tuple[float, str, str, int]] = []
+        self.visits: list[tuple[int, str, str, float, float, float]] = []
+        self.job_ids = count(1)
+
+    def job(self, route: Iterable[str], user: str = "") -> Process:
+        job = next(self.job_ids)
+        for station in route:
+            arrival = self._note(station, "arrival", job)
+            with self.pools[station].request() as turn:
+                yield turn
+                start = self._note(station, "start", job)
+                yield self.pause(self.means[station])
+                self.visits.append((job, user, station, arrival, start, self._note(station, "completion", job)))
+
+    def arrive(self, rate_at: Callable[[float], float], route: Callable[[], list[str]]) -> Process:
+        while True:
+            yield self.pause(1 / rate_at(self.clock.now))
+            self.clock.process(self.job(route()))
+
+    def pause(self, mean: float) -> simpy.Event:
+        return self.clock.timeout(self.random.expovariate(1 / mean))
+
+    def event_rows(self) -> Rows:
+        return [("timestamp", "device", "event", "job_id"), *((stamp(at), *rest) for at, *rest in self.events)]
+
+    def _note(self, station: str, event: str, job: int) -> float:
+        self.events.append((self.clock.now, station, event, job))
+        return self.clock.now
+
+
+def stamp(seconds: float) -> str:
+    return (MORNING + timedelta(seconds=seconds)).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def three_tier() -> Rows:
+    """2 requests/s, each to web, app and, 1.5 times on average, db: 10%, 30% and 60% busy."""
+    run = Simulation(1, web=(1, 0.05), app=(2, 0.3), db=(2, 0.4))
+    run.clock.process(run.arrive(lambda _: 2, lambda: ["web", "app", *["db"] * run.random.choice((1, 2))]))
+    run.clock.run(600)
+    return run.event_rows()
+
+
+def noon_overload() -> Rows:
+    """0.1 orders/s, but 0.25 from 12:00 to 13:00, when render can take only 0.2."""
+    run = Simulation(2, intake=(1, 1.5), render=(2, 10))
+    run.clock.process(
+        run.arrive(lambda now: 0.25 if 3 * HOUR <= now < 4 * HOUR else 0.1, lambda: ["intake", "render"])
+    )
+    run.clock.run(8 * HOUR)
+    return visit_rows(run, with_users=False)
+
+
+def interactive() -> Rows:
+    """20 users who think for 5 s, then need 0.1 s of cpu twice and 0.12 s of disk."""
+    run = Simulation(3, cpu=(1, 0.1), disk=(1, 0.12))
+
+    def user(name: str) -> Process:
+        while True:
+            yield run.pause(5)
+            yield from run.job(["cpu", "disk", "cpu"], name)
+
+    for number in range(1, 21):
+        run.clock.process(user(f"u{number:02d}"))
+    run.clock.run(450)
+    return visit_rows(run, with_users=True)
+
+
+def busy_idle() -> Rows:
+    """4 requests/s with no ids or starts, as a monitor logs them: cpu is 40% busy and disk 72%."""
+    run = Simulation(4, cpu=(1, 0.1), disk=(1, 0.18))
+    run.clock.process(run.arrive(lambda _: 4, lambda: ["cpu", "disk"]))
+    run.clock.run(300)
+    rows: Rows = [("timestamp", "device", "event")]
+    present = dict.fromkeys(run.pools, 0)
+    for at, station, event, _ in run.events:
+        if event != "start":
+            present[station] += 1 if event == "arrival" else -1
+            turn = {("arrival", 1): ["busy"], ("completion", 0): ["idle"]}.get((event, present[station]), [])
+            rows += [(stamp(at), station, each) for each in (event, *turn)]
+    return rows
+
+
+def visit_rows(run: Simulation, with_users: bool) -> Rows:
+    rows = [("job_id", "user", "device", "arrival", "start", "completion")]
+    rows += [(str(job), user, station, stamp(a), stamp(s), stamp(c)) for job, user, station, a, s, c in run.visits]
+    return [row if with_users else (row[0], *row[2:]) for row in rows]
+
+
+def write_samples(folder: Path) -> None:
+    for make in (three_tier, noon_overload, interactive, busy_idle):
+        with (folder / f"{make.__name__.replace('_', '-')}.csv").open("w", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows(make())
+
+
+if __name__ == "__main__":
+    write_samples(Path(__file__).parent)
