@@ -67,9 +67,7 @@ def three_tier() -> Rows:
 def noon_overload() -> Rows:
     """0.1 orders/s, but 0.25 from 12:00 to 13:00, when render can take only 0.2."""
     run = Simulation(2, intake=(1, 1.5), render=(2, 10))
-    run.clock.process(
-        run.arrive(lambda now: 0.25 if 3 * HOUR <= now < 4 * HOUR else 0.1, lambda: ["intake", "render"])
-    )
+    run.clock.process(run.arrive(lambda now: 0.25 if 3 * HOUR <= now < 4 * HOUR else 0.1, lambda: ["intake", "render"]))
     run.clock.run(8 * HOUR)
     return visit_rows(run, with_users=False)
 

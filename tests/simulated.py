@@ -46,6 +46,13 @@ def single_queue(seed, *phases, servers=1, cv=1.0, room=None):
     return queue("db", arrivals, service_times(rng, len(arrivals), servers, cv), servers, room)
 
 
+def with_outage(visits, at, seconds):
+    """The same single server, but the first job to start after `at` is stuck for `seconds`."""
+    services = (visits["completion"] - visits["start"]).to_numpy(copy=True)
+    services[np.argmax(visits["start"] > at)] += seconds
+    return queue("db", visits["arrival"].to_numpy(), services)
+
+
 def then(visits, device, services, servers=1):
     """The next queue in a line."""
     return queue(device, visits["completion"].to_numpy(), services, servers, jobs=visits["job_id"].to_numpy())

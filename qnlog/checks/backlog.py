@@ -5,6 +5,7 @@ from math import log, sqrt
 
 import numpy as np
 
+from qnlog.checks.variability import Variability
 from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.grid import Grid
 from qnlog.measure.sweep import DeviceSweep
@@ -48,7 +49,7 @@ class BacklogCheck:
         self._has_queue = flow.busy_from == "starts" and flow.servers.is_capacity_known
         self._backlog = flow.waiting if self._has_queue else flow.present
         self._calm = self._find_calm_slices()
-        self._variability, self._usual_variability = (self._estimate_variability(each) for each in (False, True))
+        self._variability = Variability(flow, sweep)
         self.warm_up_end: int | None = None
 
     def find(self, tolerance: float, devices: int) -> list[Backlog]:
@@ -84,14 +85,6 @@ class BacklogCheck:
         area, completed = (np.bincount(stretch.astype(int), values) for values in (flow.area, flow.completed))
         shortest_stay = np.min(area[completed >= 10] / completed[completed >= 10], initial=grid.period_seconds)
         return self._sweep.floor("present") <= 2 * shortest_stay * flow.arrived / grid.seconds
-
-    def _estimate_variability(self, without_worst: bool) -> float:
-        """The variance that each job adds to the backlog. With several servers, completion gaps understate it."""
-        arrivals = self._sweep.arrival_gaps.variability(without_worst)
-        service = self._sweep.service_gaps.variability(without_worst)
-        servers = self._flow.servers.count or self._flow.servers.at_least or 1
-        service = max(service, 1 + (service - 1) * sqrt(servers))
-        return min(max(arrivals + service, 0.25), 60)
 
     def _excursions(self) -> list[_Excursion]:
         high = np.flatnonzero(self._backlog >= LEAST_JOBS)
@@ -133,13 +126,26 @@ class BacklogCheck:
             return False
         jobs = max(self._flow.arrived[start:end].sum(), self._flow.completed[start:end].sum(), 1)
         spare = self._spare_capacity(excursion, start, end, growth)
-        if growth < 0.8 * sqrt(self._variability * jobs) and growth < 0.015 * jobs:
-            spare = 0.0
-        chances = max(self._flow.arrived.sum() * _SPARE_CAPACITY**2 / self._variability, 1)
-        limit = 2 * (log_odds + log(chances))
-        surprise = (growth + spare * jobs) ** 2 / jobs
-        # An outage inflates the very variability that it is judged by.
-        return bool(surprise > limit * min(self._variability, 3 * self._usual_variability))
+
+        def is_surprise(rise: float, variance: float) -> bool:
+            is_level = rise < 0.8 * sqrt(variance * jobs) and rise < 0.015 * jobs
+            chances = max(self._flow.arrived.sum() * _SPARE_CAPACITY**2 / variance, 1)
+            return bool(
+                (rise + (0 if is_level else spare * jobs)) ** 2 / jobs > 2 * (log_odds + log(chances)) * variance
+            )
+
+        if is_surprise(growth, self._variability.of_backlog(excursion.start, excursion.end)):
+            return True
+        # However variable service is, it cannot explain more arrivals than the device can take.
+        surge = 0.0 if drains else min(self._arrivals_over_capacity(start, end), growth)
+        return surge >= LEAST_JOBS and is_surprise(surge, self._variability.of_surge(jobs))
+
+    def _arrivals_over_capacity(self, start: int, end: int) -> float:
+        flow, busy_time = self._flow, self._flow.busy_time.sum()
+        if not (flow.servers.is_capacity_known and flow.servers.count and busy_time > 0):
+            return 0.0
+        capacity = flow.servers.count * flow.completed.sum() / busy_time
+        return float((flow.arrived - flow.drops - capacity * self._grid.seconds)[start:end].sum())
 
     def _spare_capacity(self, excursion: _Excursion, start: int, end: int, growth: float) -> float:
         if self._everywhere is None or abs(self._everywhere[end] - self._everywhere[start]) < growth / 2:

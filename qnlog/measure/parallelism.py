@@ -67,15 +67,30 @@ def _fit_rates(histogram: Histogram, candidates: Array, busy_time: Array) -> Ser
     as_delay = log_at_work[-1] - total * np.log(seconds @ present)
     if 2 * (likelihood.max() - as_delay) < _CLEARLY_BETTER:
         return None
-    # Regular service mimics a second server in those rates. With one server, though, the work until the next
-    # completion is one service time however many jobs the last one left.
-    gaps, gap_seconds = histogram["gaps_after"], histogram["gap_seconds_after"]
-    alone, queued = gaps[0], gaps[2:].sum()
-    if min(alone, queued) >= _LEAST_VISITS and 0.9 < gap_seconds[0] / alone / (gap_seconds[2:].sum() / queued) < 1.15:
+    if _has_one_server(histogram):
         return Servers(1, "rates")
     count = int(candidates[np.argmax(likelihood >= likelihood.max() - _AS_GOOD)])
     # Unless service is near exponential, the rates depart from that shape and the count cannot be trusted.
     expected = np.minimum(present, count) * seconds * total / busy_time[count - 1]
     misfit = np.abs(np.cumsum(completions - expected)).max()
     fits = misfit <= _MOST_RATE_MISFIT * total / 2 + np.sqrt(total) / 2
-    return Servers(count, "rates") if fits else Servers(count, "assumed", 1)
+    gaps, _, variability = _gaps_after(histogram, slice(count, None))
+    is_exponential = abs(variability - 1) <= 0.15 + 6 / np.sqrt(max(gaps, 1))
+    return Servers(count, "rates") if fits and is_exponential else Servers(count, "assumed", 1)
+
+
+def _has_one_server(histogram: Histogram) -> bool:
+    """With one server, the work until the next completion is one service time, however many jobs the last one left."""
+    (emptied, after_none, _), (left_one, after_one, _), (queued, after_more, variability) = (
+        _gaps_after(histogram, left) for left in (slice(0, 1), slice(1, 2), slice(2, None))
+    )
+    if min(emptied, left_one, queued) < _LEAST_VISITS or not after_more:
+        return False
+    allowed = min(0.1 + 2 * np.sqrt(max(variability, 0) / min(emptied, left_one, queued)), 0.25)
+    return bool(max(abs(after_none / after_more - 1), abs(after_one / after_more - 1)) < allowed)
+
+
+def _gaps_after(histogram: Histogram, left: slice) -> tuple[float, float, float]:
+    """The count, mean and squared coefficient of variation of the gaps after completions that left so many jobs."""
+    gaps, seconds, squares = (histogram[f"{name}_after"][left].sum() for name in ("gaps", "gap_seconds", "gap_squares"))
+    return (gaps, seconds / gaps, gaps * squares / seconds**2 - 1) if gaps and seconds else (gaps, 0.0, 1.0)

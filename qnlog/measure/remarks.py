@@ -72,6 +72,11 @@ def warnings(measurement: Measurement) -> Iterator[str]:
             f"The log begins mid-stream, has no job ids, and seldom shows {names} empty. More jobs may have been in "
             "flight than it reveals, so queue lengths, busy times and servers there are lower limits."
         )
+    if names := where(lambda flow: flow.servers.basis in ("stays", "rates") and flow.servers.count != 1, _servers):
+        yield (
+            f"No starts are logged, so these server counts are estimates, and utilization and the ceiling rest on "
+            f"them: {names}. Confirm them with --servers DEVICE=N."
+        )
     if names := where(lambda flow: flow.servers.basis == "assumed", _servers):
         yield f"The log says too little about servers, so these are assumed: {names}. Pass --servers DEVICE=N."
     if names := where(

@@ -136,6 +136,7 @@ class DeviceSweep:
             ("completions", each.present, each.completions, inside),
             ("gaps_after", left[:-1], each.completions[completes], inside[completes]),
             ("gap_seconds_after", left[:-1], gaps, inside[completes]),
+            ("gap_squares_after", left[:-1], gaps**2, inside[completes]),
             ("finders", found, np.ones(len(found)), inside[probed]),
             ("stay", found, stay, inside[probed]),
             ("stay_squared", found, stay**2, inside[probed]),
