@@ -91,10 +91,12 @@ def shorten(text: str, most: int = 48) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most - most // 2 - 1) :]}"
 
 
-def instant(moment: datetime, period_start: datetime, period_end: datetime) -> str:
+def instant(moment: datetime, period_start: datetime, period_end: datetime, with_seconds: bool = False) -> str:
     """A moment, with as much of the date and the seconds as its period calls for."""
     seconds = (period_end - period_start).total_seconds()
     date = "" if period_start.date() == period_end.date() else f"{moment:%Y-%m-%d} "
     if seconds < 60:
         return f"{date}{moment:%H:%M:%S}.{moment.microsecond // 1000:03d}"
-    return f"{date}{moment:%H:%M:%S}" if moment.second and seconds < 86400 else f"{date}{moment:%H:%M}"
+    return (
+        f"{date}{moment:%H:%M:%S}" if (with_seconds or moment.second) and seconds < 86400 else f"{date}{moment:%H:%M}"
+    )

@@ -1,10 +1,8 @@
 """Everything that the model has to say about a measurement."""
 
 from dataclasses import asdict, dataclass, fields
-from datetime import datetime
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from qnlog.checks.flow_balance import FlowBalance, Span
@@ -12,6 +10,7 @@ from qnlog.checks.stretches import runs_of
 from qnlog.forecast.bottleneck import Bottleneck, bottleneck_without_jobs, find_bottleneck
 from qnlog.forecast.fit import Fit
 from qnlog.forecast.model_file import describe_network
+from qnlog.forecast.overloads import explain_overloads
 from qnlog.forecast.predictions import Prediction, load_curve, predict, users_curve
 from qnlog.forecast.scenarios import Scenario, suggest_scenarios
 from qnlog.measure.measurement import Measurement
@@ -26,13 +25,18 @@ _WHAT_IF_TYPES: dict[str, Any] = {"stable": "boolean", "users": "Int64", "sugges
 
 @dataclass(frozen=True)
 class Baseline:
-    """The load that what-ifs start from: as measured outside the windows `left_out`, and as the model has it."""
+    """The load that what-ifs start from: as measured outside the windows `left_out`, and as the model has it.
+
+    `unexplained` names the devices that lost balance at a load which the model says they can take.
+    """
 
     throughput: float | None
     response_time: float | None
     model_throughput: float | None
     model_response_time: float | None
     busiest_window_arrival_rate: float | None
+    overload_arrival_rate: float | None
+    unexplained: tuple[str, ...]
     left_out: tuple[Span, ...]
 
 
@@ -51,6 +55,7 @@ class Forecast:
 def forecast(measurement: Measurement, balance: FlowBalance, fit: Fit, asked: list[Scenario]) -> Forecast:
     network, scenarios = fit.network, asked
     bounds, by_users, by_load = Bounds(), None, None
+    overload, unexplained = explain_overloads(measurement, balance, network)
     if network is None:
         known_capacity = {flow.name for flow in measurement.devices if flow.servers.is_capacity_known}
         bottleneck = bottleneck_without_jobs(fit, known_capacity)
@@ -58,7 +63,7 @@ def forecast(measurement: Measurement, balance: FlowBalance, fit: Fit, asked: li
         bottleneck = find_bottleneck(network, fit.shown_servers, network.arrival_rate)
         bounds = Bounds(response_time_lower=network.total_demand)
     if network and bottleneck.max_throughput:
-        suggested = suggest_scenarios(network, _overload_factor(measurement, balance, network.arrival_rate))
+        suggested = suggest_scenarios(network, overload and overload / network.arrival_rate)
         scenarios = asked + [each for each in suggested if each.changes not in [other.changes for other in asked]]
     predictions = [predict(fit, scenario) for scenario in scenarios]
     if network and bottleneck.max_throughput:
@@ -72,27 +77,14 @@ def forecast(measurement: Measurement, balance: FlowBalance, fit: Fit, asked: li
         model_throughput=today.throughput,
         model_response_time=today.response_time,
         busiest_window_arrival_rate=_busiest_window(measurement),
+        overload_arrival_rate=overload,
+        unexplained=unexplained,
         left_out=tuple(Span(grid.moment(start), grid.moment(end)) for start, end in runs_of(~fit.slices)),
     )
     what_if = pd.DataFrame(map(asdict, predictions), columns=[field.name for field in fields(Prediction)])
     model = describe_network(network, fit.shown_servers) if network else None
     warnings = fit.warnings + _check_against_log(baseline)
     return Forecast(baseline, bottleneck, bounds, what_if.astype(_WHAT_IF_TYPES), by_users, by_load, model, warnings)
-
-
-def _overload_factor(measurement: Measurement, balance: FlowBalance, usual_rate: float) -> float | None:
-    """The load during the worst overload, as a factor on the usual one."""
-    grid = measurement.grid
-
-    def edge(moment: datetime) -> int:
-        return int(np.abs(grid.edges / 1e9 - moment.timestamp()).argmin())
-
-    stretches = [
-        slice(edge(each.start), edge(each.end)) for each in balance.findings if each.cause in ("overload", "losses")
-    ]
-    rates = [measurement.system.rates(grid, each).arrival_rate for each in stretches if each.stop > each.start]
-    factor = max(rates, default=0) / usual_rate
-    return factor if factor > 1.05 else None
 
 
 def _busiest_window(measurement: Measurement) -> float | None:

@@ -51,8 +51,6 @@ def warnings(measurement: Measurement) -> Iterator[str]:
     where = partial(_where, measurement)
     if names := where(lambda flow: flow.drift):
         yield f"Lines may be missing at {names}, with no job ids to repair them by. What rests on them is unknown."
-    if names := where(lambda flow: flow.lost_lines.any(), lambda flow: f" ({flow.lost_lines.sum():,})"):
-        yield f"Some lines had no partner to pair with, and the missing ones were given typical times: {names}."
     if flows := [flow for flow in measurement.devices if not flow.busy_from]:
         ends = np.nansum([(flow.arrivals, flow.completions, flow.drops) for flow in flows])
         lines = count(ends, "line")
@@ -60,6 +58,8 @@ def warnings(measurement: Measurement) -> Iterator[str]:
             f"Nothing could be paired at {_names(flows)}{f' ({lines})' if ends else ''}: only one end of each visit is "
             "logged, so time there is unknown."
         )
+    if names := where(lambda flow: flow.lost_lines.any(), lambda flow: f" ({flow.lost_lines.sum():,})"):
+        yield f"Some lines had no partner to pair with, and the missing ones were given typical times: {names}."
     if measurement.mismatched_ids:
         yield (
             f"Job ids do not pair up at {listing(measurement.mismatched_ids)}, and were ignored there. "

@@ -27,8 +27,10 @@ def file_texts(source: Input) -> list[str]:
 
 def period_text(period: Period) -> str:
     start, end = period.start, period.end
-    day = f"{start:%Y-%m-%d} " if start.date() == end.date() else ""
-    return f"{day}{instant(start, start, end)} to {instant(end, start, end)} {period.zone} ({duration(period.seconds)})"
+    # A log of bare seconds is placed at the epoch, which is no date to show.
+    day = f"{start:%Y-%m-%d} " if start.date() == end.date() and start.year > 1970 else ""
+    first, last = (instant(each, start, end, with_seconds=bool(start.second or end.second)) for each in (start, end))
+    return f"{day}{first} to {last} {period.zone} ({duration(period.seconds)})"
 
 
 def workload_text(analysis: Analysis) -> str:
@@ -86,6 +88,7 @@ def bottleneck_sentences(analysis: Analysis) -> list[str]:
             fix,
         ]
     servers = count(analysis.devices["servers"][found.device], "server")
+    ceiling, overload = found.max_throughput, baseline.overload_arrival_rate
     if found.headroom <= 0.005:
         needs = f"the load needs {percent(found.utilization)} of" if found.headroom < -0.005 else "it is using all of"
         sentences = [f"The bottleneck is {name}, with no headroom: {needs} its {servers}."]
@@ -93,12 +96,18 @@ def bottleneck_sentences(analysis: Analysis) -> list[str]:
         room = percent(found.headroom) if found.headroom < 2 else f"{number(found.headroom)} times"
         busy = f"{percent(found.utilization)} busy on {servers}{when}"
         sentences = [f"The bottleneck is {name}: {busy}, with room for {room} more work."]
-    ceiling, peak = found.max_throughput, baseline.busiest_window_arrival_rate
+        if ceiling and overload and overload > ceiling:
+            sentences = [
+                f"The bottleneck is {name}, with no headroom at the peak, which needed {percent(overload / ceiling)} "
+                f"of its {servers}.",
+                f"Otherwise it was {percent(found.utilization)} busy, with room for {room} more work.",
+            ]
+    peak = baseline.busiest_window_arrival_rate
     if ceiling is None:
         sentences.append(f"There is no ceiling or what-if, as {found.reason}.")
     else:
         now = rate(baseline.throughput, ceiling)
-        sentences.append(f"Throughput averaged {now} and can reach {rate(ceiling)} at most.")
+        sentences.append(f"Throughput averaged {now}{' while balanced' if when else ''} and can reach {rate(ceiling)} at most.")
         if analysis.model and "users" in analysis.model:
             sentences.append(f"The knee is at {number(found.knee)} users.")
         elif peak and baseline.throughput and peak > 1.25 * baseline.throughput:
@@ -114,6 +123,8 @@ def remedy_sentences(analysis: Analysis) -> list[str]:
     """A headline, then the detail."""
     causes = {finding.cause for finding in analysis.flow_balance.findings}
     first = ["Fix the logging first: lines are missing."] if "missing_events" in causes else []
+    if suspects := analysis.baseline.unexplained:
+        first.append(f"Find out what went wrong at {listing(suspects, most=2)}: the what-ifs do not account for it.")
     device, ceiling = analysis.bottleneck.device, analysis.bottleneck.max_throughput
     if device is None or ceiling is None:
         return first or [

@@ -98,7 +98,8 @@ def _against_users(analysis: Analysis, curve: pd.DataFrame) -> Iterator[Chart]:
     yield finish(axes, f"Throughput against {who}", keys, caption)
     unit, seconds = duration_unit(curve["response_time"].max())
     axes, keys = draw("response_time", f"Response time ({unit})", seconds, baseline.response_time)
-    yield finish(axes, f"Response time against {who}", keys)
+    caption = "This curve holds the count fixed. The log's count varied, which costs some waiting."
+    yield finish(axes, f"Response time against {who}", keys, "" if "users" in analysis.model else caption)
 
 
 def _mark(axes: Axes, load: float | None, measured: float | None, unit: float) -> list[Key]:

@@ -16,6 +16,9 @@ from qnlog.wording import rate_unit, shorten
 
 _MOST_STEPS = 300
 _MOST_SHADED = 50
+# For ticks that are years, months, days, hours, minutes and seconds apart; then for the first of each larger unit.
+_TICKS = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%H:%M:%S.%f"]
+_FIRST_TICKS = ["%Y", "%Y", "%b %d", "%b %d", "%H:%M", "%H:%M:%S.%f"]
 
 
 def time_charts(analysis: Analysis) -> Iterator[Chart]:
@@ -89,16 +92,16 @@ def _draw(axes: Axes, analysis: Analysis, lines: Sequence[tuple[str, Array]], co
     keys = []
     for rank, ((label, values), color) in enumerate(zip(lines, colors, strict=False)):
         means = np.add.reduceat(values * seconds, firsts) / np.add.reduceat(seconds, firsts)
-        axes.stairs(means, days, baseline=None, color=color, linewidth=1.3, zorder=10 - rank)
+        axes.stairs(means, days, baseline=None, color=color, linewidth=1.0 if rank else 1.6, zorder=10 - rank)
         keys.append(Key(shorten(label), color))
     if findings := analysis.flow_balance.findings[:_MOST_SHADED]:
         for finding in findings:
             axes.axvspan(date2num(finding.start), date2num(finding.end), color=SHADE, linewidth=0, zorder=0)
         keys.append(Key("out of balance", SHADE, "block"))
     zone = analysis.period.start.tzinfo
-    locator = AutoDateLocator(zone, minticks=3, maxticks=7)
+    locator = AutoDateLocator(zone, minticks=2, maxticks=6)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone, show_offset=False))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone, _TICKS, None, _FIRST_TICKS, show_offset=False))
     # Under a millisecond, floating-point days have too few digits left to span an axis.
     axes.set(xlim=(days[0], max(days[-1], days[0] + 1e-3 / 86400)), ylim=(0, None))
     axes.set_xlabel(f"Time ({analysis.period.zone})")

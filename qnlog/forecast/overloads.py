@@ -1,0 +1,38 @@
+"""Which overloads the model accounts for."""
+
+from datetime import datetime
+
+import numpy as np
+
+from qnlog.checks.flow_balance import FlowBalance
+from qnlog.measure.measurement import Measurement
+from qnlog.model.network import Network
+
+_SATURATED = 0.95
+_ABOVE_USUAL = 1.05
+
+
+def explain_overloads(
+    measurement: Measurement, balance: FlowBalance, network: Network | None
+) -> tuple[float | None, tuple[str, ...]]:
+    """The highest arrival rate that overloaded a device, and the devices whose trouble the arrival rate did not cause.
+
+    A device that slowed down, or whose share of the work rose, is not helped by what the model says of more load.
+    """
+    grid = measurement.grid
+    demands = {each.name: each.demand_per_server for each in network.devices if each.servers} if network else {}
+
+    def edge(moment: datetime) -> int:
+        return int(np.abs(grid.edges / 1e9 - moment.timestamp()).argmin())
+
+    peaks, unexplained = [], []
+    for finding in balance.findings:
+        start, end = edge(finding.start), edge(finding.end)
+        if finding.cause == "missing_events" or start == end:
+            continue
+        rate = measurement.system.rates(grid, slice(start, end)).arrival_rate
+        if not rate * demands.get(finding.device, 0) >= _SATURATED:
+            unexplained.append(finding.device)
+        elif network and rate > _ABOVE_USUAL * network.arrival_rate:
+            peaks.append(float(rate))
+    return max(peaks, default=None), tuple(dict.fromkeys(unexplained))
