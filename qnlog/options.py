@@ -9,6 +9,7 @@ from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from qnlog.errors import QnlogError
+from qnlog.wording import same_name
 
 Duration = str | float | timedelta
 Instant = str | float | datetime
@@ -62,13 +63,16 @@ def make_options(
         zone=_parse_zone(tz),
         day_first=day_first,
         columns=dict(map or {}),
-        servers={name: parse_count(n, f"--servers {name}", MOST_SERVERS) for name, n in (servers or {}).items()},
-        delays=_as_tuple(delay),
-        reference=reference,
+        servers={
+            same_name(str(name)): parse_count(n, f"--servers {name}", MOST_SERVERS)
+            for name, n in (servers or {}).items()
+        },
+        delays=_as_names(delay),
+        reference=None if reference is None else same_name(str(reference)),
         users=None if users is None else parse_count(users, "--users", MOST_USERS),
         think=None if think is None else parse_duration(think, "--think"),
         tolerance=tolerance,
-        what_if=_as_tuple(what_if),
+        what_if=_as_names(what_if),
     )
     if options.window is not None and options.window < 0.001:
         raise QnlogError(f"--window {window} is too narrow. Give a width such as 500ms, 5m or 1d.")
@@ -112,8 +116,8 @@ def _as_float(value: object) -> float:
         return math.nan
 
 
-def _as_tuple(values: str | Iterable[str]) -> tuple[str, ...]:
-    return (values,) if isinstance(values, str) else tuple(values)
+def _as_names(values: str | Iterable[str]) -> tuple[str, ...]:
+    return tuple(same_name(str(value)) for value in ([values] if isinstance(values, str) else values))
 
 
 def _parse_zone(name: str) -> tzinfo:

@@ -11,7 +11,7 @@ from qnlog.forecast.fit import fit_network, slices_to_fit
 from qnlog.forecast.forecast import forecast
 from qnlog.forecast.scenarios import parse_scenario
 from qnlog.forecast.workload import find_workload, is_closed
-from qnlog.ingest.log import read_log
+from qnlog.ingest.reading import read_log
 from qnlog.measure import remarks
 from qnlog.measure.measurement import measure
 from qnlog.measure.tables import device_table, window_table

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from datetime import datetime
 from numbers import Integral
@@ -78,6 +79,11 @@ def listing(names: Sequence[str], most: int = 4, last: str = "and", longest: int
     if len(names) > most:
         shown.append(f"{len(names) - most:,} more")
     return f"{', '.join(shown[:-1])} {last} {shown[-1]}" if len(shown) > 1 else "".join(shown)
+
+
+def same_name(name: str) -> str:
+    """One spelling for a name, whether its accents were saved joined or apart."""
+    return unicodedata.normalize("NFC", name)
 
 
 def printable(text: str) -> str:

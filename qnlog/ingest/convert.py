@@ -132,7 +132,7 @@ class Converter:
             times = self.parsers[role].parse(column)
         except RoundedTimeError as error:
             raise QnlogError(
-                f'{self.table.place(batch.positions[error.row])}: "{column[error.row].as_py()}" is a time that a '
+                f'{self.table.place_in(batch, error.row)}: "{column[error.row].as_py()}" is a time that a '
                 "spreadsheet has rounded, and its digits are gone. Use the original log, or export the column as text."
             ) from None
         return times, [
@@ -156,7 +156,7 @@ class Converter:
                     self.ledger.set_aside[fault.reason] += len(found)
                 for row in found[: reasons.EXAMPLES_KEPT]:
                     value = as_text(self._column(batch, fault.role)[row : row + 1])[0].as_py()
-                    self.ledger.add_example(fault.reason, self.table.place(batch.positions[row]), value)
+                    self.ledger.add_example(fault.reason, self.table.place_in(batch, row), value)
         return ~faulty
 
     def _find_rows_without_data(self, batch: RawBatch, among: Array) -> tuple[Array, list[_Fault]]:

@@ -26,7 +26,7 @@ def find_day_first(tables: Sequence[tuple[Table, Layout]]) -> bool:
                 for order, shown in (("day", first > 12), ("month", second > 12), ("either", first != second)):
                     if order not in examples and shown.any():
                         row = int(shown.argmax())
-                        examples[order] = f'{table.place(batch.positions[row])}: "{text[row].as_py()}"'
+                        examples[order] = f'{table.place_in(batch, row)}: "{text[row].as_py()}"'
     if "day" in examples and "month" in examples:
         raise QnlogError(f"{examples['day']} has the day first, but {examples['month']} has the month first. {_FIX}")
     if examples.keys() == {"either"}:

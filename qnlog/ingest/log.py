@@ -1,45 +1,19 @@
-"""Reads a whole log, once, into spools of events and visits."""
+"""A log once read: spools of events and visits, and the account of how they were read."""
 
-import tempfile
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
-from pathlib import Path
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from qnlog.errors import QnlogError, suggest
-from qnlog.ingest import ledger as reasons
-from qnlog.ingest.convert import NO_DEVICE, Converter
-from qnlog.ingest.date_order import find_day_first
-from qnlog.ingest.layout import Layout, check_roles, find_layout, is_known_column
 from qnlog.ingest.ledger import Ledger
-from qnlog.ingest.sources import open_tables
-from qnlog.ingest.table import Table
-from qnlog.ingest.timestamps import RELATIVE_BELOW, TimeParser
-from qnlog.ingest.vocabulary import split_unit, unit_name
-from qnlog.options import Options
+from qnlog.ingest.timestamps import RELATIVE_BELOW
 from qnlog.stream.rows import NEVER, NONE, SECOND, Array, Kind, Rows, events_of, size
 from qnlog.stream.spool import Spool
-from qnlog.wording import listing, percent
 
 SYSTEM = "system"
 MOST_DEVICES = 5000
-MOST_SHARE_UNREADABLE = 0.5
-_YEAR_1990 = 631_152_000 * SECOND
-
-_FIXES = {
-    reasons.UNKNOWN_EVENT: "Events are arrival, start, completion, drop, busy and idle; "
-    "--map event=COLUMN picks another column.",
-    reasons.WRONG_FIELD_COUNT: "Each row needs as many fields as the header; quote values that hold the delimiter.",
-    reasons.MISSING_DEVICE: "Pass --map device=COLUMN.",
-    reasons.BAD_DURATION: "A duration is a number of seconds, unless its column's name ends in _ms, _us or _ns.",
-    reasons.OUT_OF_ORDER: "Check which column is which, with --map.",
-}
-_TIME_FIX = "Times are dates such as 2026-03-04T12:00:00Z, or numbers; --map picks another column."
 
 
 @dataclass(frozen=True)
@@ -121,79 +95,10 @@ class Log:
         while self.tick > 1 and (time % self.tick).any():
             self.tick //= 10
 
-
-@contextmanager
-def read_log(logs: Any, options: Options) -> Iterator[Log]:
-    check_roles(options.columns)
-    with tempfile.TemporaryDirectory(prefix="qnlog-") as scratch:
-        tables, passed_over = open_tables(logs, Path(scratch), partial(is_known_column, mapped=options.columns))
-        laid_out = [(table, find_layout(table, options.columns)) for table in tables]
-        is_day_first = cache(lambda: find_day_first(laid_out) if options.day_first is None else options.day_first)
-        # Only the whole log shows whether a time of 0 is its beginning or a stray, so strays cost a second reading.
-        for earliest in (NONE, RELATIVE_BELOW):
-            with Spool() as events, Spool() as visits:
-                log = Log(events, visits, warnings=passed_over)
-                for table, layout in laid_out:
-                    _read_table(log, table, layout, options, is_day_first, earliest)
-                if not (log.last > _YEAR_1990 and 0 < log.times_near_1970 < log.counts.sum() / 2) or earliest != NONE:
-                    _finish(log)
-                    yield log
-                    return
-
-
-def _read_table(
-    log: Log, table: Table, layout: Layout, options: Options, is_day_first: Callable[[], bool], earliest: int
-) -> None:
-    columns = layout.columns
-
-    def device_code(name: str) -> int:
-        if not name:
-            return NO_DEVICE
-        code = log.codes.setdefault(SYSTEM if name.lower() == SYSTEM else name, len(log.codes))
-        if code >= MOST_DEVICES:
-            raise QnlogError(
-                f'{table.name}: column "{columns["device"]}" names over {MOST_DEVICES:,} devices, so it looks like an '
-                "id. Pass --map device=COLUMN with the column that names queues or services."
-            )
-        return code
-
-    parsers = {role: TimeParser(options.zone, is_day_first, split_unit(columns[role])[1]) for role in layout.time_roles}
-    converter = Converter(table, layout, parsers, device_code, log.ledger, earliest)
-    for batch in table.read(list(dict.fromkeys(columns.values()))):
-        log.add(converter.convert(batch))
-
-    units = {columns[role]: "; ".join(sorted(parser.forms)) for role, parser in parsers.items() if parser.forms}
-    if "duration" in columns:
-        units[columns["duration"]] = unit_name(split_unit(columns["duration"])[1] or SECOND)
-    log.files.append(SourceFile(table.name, table.format, layout.shape, columns, units))
-    log.guesses += [*table.notes, *layout.guesses]
-    log.guesses += [f'"{name}" was read as {how}.' for name, how in units.items() if how != "dates with an offset"]
-
-
-def _finish(log: Log) -> None:
-    ledger, lost = log.ledger, log.ledger.lost
-    data_rows = ledger.rows_used + lost.total()
-    if not data_rows:
-        raise QnlogError(f"{log.name}: there is a header but no rows. Give a log that holds events.")
-    # A log may well be mostly events of no concern here, but not mostly unreadable.
-    unreadable = lost - Counter({reasons.UNKNOWN_EVENT: lost[reasons.UNKNOWN_EVENT]})
-    refused = not ledger.rows_used or unreadable.total() > MOST_SHARE_UNREADABLE * data_rows
-    if lost:
-        reason, rows = (unreadable if refused and ledger.rows_used else lost).most_common(1)[0]
-        example = ledger.examples[reason][0]
-        if refused:
-            raise QnlogError(f"{example}: {reason}, in {rows:,} of {data_rows:,} rows. {_FIXES.get(reason, _TIME_FIX)}")
-        log.warnings.append(
-            f"{lost.total():,} of {data_rows:,} rows ({percent(lost.total() / data_rows)}) were set aside, "
-            f"{'all' if len(lost) == 1 else 'most often'} for: {reason} (first at {example})."
+    def trim(self) -> None:
+        """Call once every row has been added."""
+        self.counts, self.events_without_job = (
+            self.counts[: len(self.codes)],
+            self.events_without_job[: len(self.codes)],
         )
-    log.counts, log.events_without_job = log.counts[: len(log.codes)], log.events_without_job[: len(log.codes)]
-    log.guesses = list(dict.fromkeys(log.guesses))
-    used = [log.devices[code] for code in log.resources]
-    if not used:
-        raise QnlogError(
-            f'{log.name}: its only device is "{SYSTEM}", which marks whole requests. Give it another name.'
-        )
-    spellings = Counter(name.lower() for name in used)
-    if alike := sorted(name for name in used if spellings[name.lower()] > 1):
-        log.warnings.append(f"{listing(alike)} differ only in letter case, and were measured as separate devices.")
+        self.guesses = list(dict.fromkeys(self.guesses))

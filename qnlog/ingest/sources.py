@@ -51,7 +51,9 @@ def open_tables(logs: Any, scratch: Path, is_known_column: Callable[[str], bool]
         except OSError as error:
             raise QnlogError(f"{name} cannot be read: {error.strerror or error}. Check its permissions.") from error
     if not tables:
-        raise QnlogError(f"{listing(empty, most=3)}: the file is empty. Give a log with a header and rows.")
+        raise QnlogError(
+            f"{listing(empty, most=3, longest=500)}: the file is empty. Give a log with a header and rows."
+        )
     return tables, notes + [f"{name} is empty." for name in empty]
 
 

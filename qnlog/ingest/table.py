@@ -30,3 +30,6 @@ class Table:
 
     def place(self, position: int) -> str:
         return f"{self.name} {self.position_word} {position}"
+
+    def place_in(self, batch: RawBatch, row: int) -> str:
+        return self.place(batch.positions[row])

@@ -22,6 +22,7 @@ AMBIGUOUS = NONE + 2
 # Below this, a number is time since the log began rather than since the epoch: it falls in 1970 to 1973.
 RELATIVE_BELOW = 10**8 * SECOND
 _ROUNDED_BY_SPREADSHEET = r"^\d[.,]\d{1,6}[eE]\+?(09|1\d)$"
+_NUMBER_LIKE = r"^[+-]?(\d*|\d{1,3}([.,'\x{a0}\x{202f} ]\d{3})+)([.,]\d*)?([eE][+-]?\d+)?$"
 _NANOSECONDS_IN = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
@@ -54,7 +55,7 @@ class TimeParser:
             return times
         text = as_text(column)
         times = np.full(len(text), NONE)
-        is_number = as_numpy(pc.match_substring_regex(text, r"^[+-]?[\d]*[.,]?\d*([eE][+-]?\d+)?$"))
+        is_number = as_numpy(pc.match_substring_regex(text, _NUMBER_LIKE))
         filled = ~is_blank(text)
         if (rounded := pc.index(pc.match_substring_regex(text, _ROUNDED_BY_SPREADSHEET), True).as_py()) >= 0:
             raise RoundedTimeError(rounded)

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.stream.rows import NONE, SECOND, Array
+from qnlog.wording import same_name
 
 NO_VALUE = pa.array(["", "-", "null", "none", "nan", "nat", "na", "n/a", "\\n", "<na>"])
 _MOST_NANOSECONDS = 9e18
@@ -25,7 +26,7 @@ def as_text(column: pa.Array) -> pa.Array:
         # pandas turns whole-number ids into floats once one is missing.
         whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**62))
         column = pc.if_else(whole, column.cast(pa.int64(), safe=False).cast(pa.string()), column.cast(pa.string()))
-    return pc.utf8_trim(column.cast(pa.string()).fill_null(""), ' \t\r\n\xa0\ufeff"')
+    return pc.utf8_trim(column.cast(pa.string()).fill_null(""), ' \t\r\n\x00\xa0\ufeff"')
 
 
 def is_blank(text: pa.Array) -> Array:
@@ -39,7 +40,7 @@ def as_numpy(column: pa.Array) -> Array:
 def map_names(column: pa.Array, code_of: Callable[[str], int], dtype: type) -> Array:
     """A code for each row, calling `code_of` once for each distinct value."""
     encoded = pc.dictionary_encode(column if column.type == pa.string() else as_text(column), null_encoding="encode")
-    codes: Array = np.array([code_of(name) for name in as_text(encoded.dictionary).to_pylist()], dtype)
+    codes: Array = np.array([code_of(same_name(name)) for name in as_text(encoded.dictionary).to_pylist()], dtype)
     return codes[as_numpy(encoded.indices)]
 
 
@@ -84,7 +85,7 @@ def split_numbers(column: pa.Array) -> tuple[Array, Array]:
     text = as_text(column)
     if not pc.ascii_is_decimal(text).false_count and (pc.max(pc.binary_length(text)).as_py() or 0) <= 18:
         return split_numbers(text.cast(pa.int64()))
-    text = pc.replace_substring(text, ",", ".")
+    text = pc.replace_substring(_without_thousands_separators(text), ",", ".")
     value = as_numpy(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, "nan").cast(pa.float64()))
     usable = np.abs(value) < _MOST_NANOSECONDS
     value = np.where(usable, value, 0)
@@ -96,6 +97,17 @@ def split_numbers(column: pa.Array) -> tuple[Array, Array]:
         digits = pc.binary_join_element_wise("0.", parts.field("fraction").filter(plain), "")
         fraction[as_numpy(plain)] = as_numpy(digits.cast(pa.float64()))
     return np.where(usable, whole, NONE), fraction
+
+
+def _without_thousands_separators(text: pa.Array) -> pa.Array:
+    """Removes those that cannot be decimal marks."""
+    if not pc.match_substring_regex(text, r"\d[,'\x{a0}\x{202f} ]\d|\..*\.").true_count:
+        return text
+    for mark, decimal in ((",", r"\."), (r"\.", ","), (r"['\x{a0}\x{202f} ]", "[.,]")):
+        groups = rf"(({mark}\d{{3}})+{decimal}\d*|({mark}\d{{3}}){{{1 if ' ' in mark else 2},}})"
+        is_grouped = pc.match_substring_regex(text, rf"^\d{{1,3}}{groups}$")
+        text = pc.if_else(is_grouped, pc.replace_substring_regex(text, mark, ""), text)
+    return text
 
 
 def to_nanoseconds(whole: Array, fraction: Array, unit: int | Array) -> Array:

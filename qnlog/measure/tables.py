@@ -76,7 +76,7 @@ def _quantities(flows: list[DeviceFlow], total: Callable[[Array], Array], second
         "arrivals": arrivals,
         "completions": completions,
         "drops": drops,
-        "busy_time": busy_time,
+        "busy_time": busy_time.round(9),  # Whole nanoseconds, without the noise of adding floats.
         "arrival_rate": arrived / seconds,
         "throughput": completed / seconds,
         "utilization": busy_time / (servers * seconds),

@@ -106,8 +106,8 @@ def bottleneck_sentences(analysis: Analysis) -> list[str]:
     if ceiling is None:
         sentences.append(f"There is no ceiling or what-if, as {found.reason}.")
     else:
-        now = rate(baseline.throughput, ceiling)
-        sentences.append(f"Throughput averaged {now}{' while balanced' if when else ''} and can reach {rate(ceiling)} at most.")
+        now = rate(baseline.throughput, ceiling) + (" while balanced" if when else "")
+        sentences.append(f"Throughput averaged {now} and can reach {rate(ceiling)} at most.")
         if analysis.model and "users" in analysis.model:
             sentences.append(f"The knee is at {number(found.knee)} users.")
         elif peak and baseline.throughput and peak > 1.25 * baseline.throughput:

@@ -1,0 +1,54 @@
+import json
+import textwrap
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from qnlog.cli import main
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def write():
+    def write_file(content, name="log.csv"):
+        path = Path(name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else textwrap.dedent(content).lstrip("\n").encode())
+        return name
+
+    return write_file
+
+
+@pytest.fixture
+def cli():
+    return lambda *words, **keywords: CliRunner().invoke(main, list(map(str, words)), **keywords)
+
+
+@pytest.fixture
+def report(cli):
+    def report_json(*words):
+        result = cli("report", *words, "--json")
+        assert result.exit_code == 0, result.stderr
+        return json.loads(result.stdout)
+
+    return report_json
+
+
+@pytest.fixture
+def samples():
+    return ROOT / "sample_logs"
+
+
+@pytest.fixture
+def public_logs():
+    folder = ROOT.parent / "shared" / "logs" / "public"
+    if not folder.is_dir():
+        pytest.skip("the public logs are not beside this checkout")
+    return folder
