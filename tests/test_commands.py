@@ -90,8 +90,8 @@ def test_names_cannot_act_as_formulas_in_csv(cli, write, name):
 
 @pytest.mark.parametrize("command", ["report", "inspect"])
 def test_names_cannot_drive_the_terminal(cli, write, command):
-    output = cli(command, write(TINY.replace("db", "d\x1b]0;x\x07b"))).output
-    assert r"d\x1b]0;x\x07b" in output
+    output = cli(command, write(TINY.replace("db", "d\x1b[2Jb"))).output
+    assert r"d\x1b[2Jb" in output
     assert "\x1b" not in output
 
 

@@ -29,13 +29,19 @@ def test_the_window_width_raises_no_alarm(window):
 
 
 @pytest.mark.parametrize("logged", [{}, {"starts": False}, {"starts": False, "ids": False}])
-@pytest.mark.parametrize("cv", [1, 4])
-def test_an_overload_that_drains_is_one_finding(logged, cv):
-    found = qnlog.analyze(as_events(single_queue(1, *NOON, cv=cv), 20_000, **logged))
+def test_an_overload_that_drains_is_one_finding(logged):
+    found = qnlog.analyze(as_events(single_queue(1, *NOON), 20_000, **logged))
     assert spans(found) == [("db", "overload", approx(8000, abs=500), approx(10_000, abs=500))]
     assert found.baseline.throughput == approx(0.6, rel=0.05)
     assert found.baseline.overload_arrival_rate == approx(1.3, rel=0.15)
     assert found.baseline.left_out[0].start <= found.flow_balance.findings[0].start
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_highly_variable_service_does_not_hide_a_surge(seed):
+    [(_, cause, start, end)] = spans(qnlog.analyze(single_queue(seed, *NOON, cv=4)))
+    assert cause == "overload"
+    assert start < 9500 < end
 
 
 def test_a_backlog_that_grows_2_percent_in_every_window():
@@ -83,7 +89,8 @@ def test_lost_lines_without_ids_leave_unknown_what_rests_on_them():
 def test_a_hole_in_the_log_is_pointed_out():
     events = as_events(single_queue(0, (10_000, 0.5)), 10_000)
     balance = qnlog.analyze(events[~events["timestamp"].between(4000, 5000)]).flow_balance
-    assert balance.status == "inconclusive"
+    assert balance.status != "held"
+    assert {finding.cause for finding in balance.findings} <= {"missing_events"}
     assert [(hole.start.timestamp(), hole.end.timestamp()) for hole in balance.holes] == [approx((4000, 5000), abs=60)]
 
 

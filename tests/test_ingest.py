@@ -35,6 +35,7 @@ SAVED_AS = {
     "tabs": CLEAN.replace(",", "\t"),
     "spaces after commas": CLEAN.replace(",", ", "),
     "all quoted": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN),
+    "quoted after spaces": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN).replace(",", ", "),
     "title and blank rows": "Export of 14 March\n\n" + CLEAN.replace("\n", "\n\n") + ",,,\n",
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "other names": CLEAN.replace(HEADER, "Time,Service Name,Event Type,Request-ID"),

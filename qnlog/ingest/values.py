@@ -26,7 +26,9 @@ def as_text(column: pa.Array) -> pa.Array:
         # pandas turns whole-number ids into floats once one is missing.
         whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**62))
         column = pc.if_else(whole, column.cast(pa.int64(), safe=False).cast(pa.string()), column.cast(pa.string()))
-    return pc.utf8_trim(column.cast(pa.string()).fill_null(""), ' \t\r\n\x00\xa0\ufeff"')
+    text = pc.utf8_trim(column.cast(pa.string()).fill_null(""), " \t\r\n\x00\xa0\ufeff")
+    # A space after the delimiter makes the CSV reader keep a field's quotes.
+    return pc.replace_substring_regex(text, '^"([^"]*)"$', r"\1") if pc.starts_with(text, '"').true_count else text
 
 
 def is_blank(text: pa.Array) -> Array:

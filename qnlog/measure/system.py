@@ -8,7 +8,7 @@ import numpy as np
 from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.grid import Grid
 from qnlog.measure.jobs import Jobs
-from qnlog.stream.rows import SECOND, Array
+from qnlog.stream.rows import SECOND, Array, exact
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class SystemFlow:
 
     def rates(self, grid: Grid, slices: Array | slice = slice(None)) -> Rates:
         seconds, done = np.diff(grid.edges)[slices].sum() / SECOND, self.done[slices].sum()
-        response_time = self.area[slices].sum() / done if done else np.nan
+        response_time = exact(self.area[slices].sum()) / done if done else np.nan
         return Rates(float(self.arrived[slices].sum() / seconds), float(done / seconds), float(response_time))
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.measurement import Measurement
-from qnlog.stream.rows import Array
+from qnlog.stream.rows import Array, exact
 
 _COUNTS = ["arrivals", "completions", "drops"]
 DEVICE_COLUMNS = [
@@ -47,7 +47,7 @@ def device_table(measurement: Measurement, slices: Array | None = None) -> pd.Da
     jobs_done = total(measurement.system.done)
     quantities = _quantities(flows, total, total(np.diff(measurement.grid.edges)) / 1e9)
     for name, column in (("residence_time", "area"), ("visit_ratio", "completed"), ("demand", "busy_time")):
-        quantities[name] = ratio(total(_stack(flows, column)), jobs_done)
+        quantities[name] = ratio(exact(total(_stack(flows, column))), jobs_done)
     table = pd.DataFrame(
         {
             "kind": ["delay" if flow.servers.basis == "delay" else "queue" for flow in flows],
@@ -69,14 +69,14 @@ def _stack(flows: list[DeviceFlow], column: str) -> Array:
 
 def _quantities(flows: list[DeviceFlow], total: Callable[[Array], Array], seconds: Array) -> dict[str, Array]:
     arrivals, completions, drops, arrived, completed, busy_time, area = (
-        total(_stack(flows, column)) for column in (*_COUNTS, "arrived", "completed", "busy_time", "area")
+        exact(total(_stack(flows, column))) for column in (*_COUNTS, "arrived", "completed", "busy_time", "area")
     )
     servers = np.array([[flow.servers.count or np.nan] for flow in flows])
     return {
         "arrivals": arrivals,
         "completions": completions,
         "drops": drops,
-        "busy_time": busy_time.round(9),  # Whole nanoseconds, without the noise of adding floats.
+        "busy_time": busy_time,
         "arrival_rate": arrived / seconds,
         "throughput": completed / seconds,
         "utilization": busy_time / (servers * seconds),

@@ -47,7 +47,7 @@ def _sorted_on_disk(spool: Spool, key: str) -> Iterator[tuple[Rows, int]]:
     import duckdb
 
     schema = pa.record_batch(spool.read(0)).schema
-    unsorted = pa.RecordBatchReader.from_batches(schema, (pa.record_batch(rows) for rows in spool.batches()))
+    unsorted = pa.RecordBatchReader.from_batches(schema, map(pa.record_batch, spool.batches(*schema.names)))
     with (
         tempfile.TemporaryDirectory(prefix="qnlog-") as folder,
         duckdb.connect(config={"memory_limit": SORT_MEMORY, "temp_directory": folder, "threads": 2}) as connection,

@@ -36,6 +36,11 @@ class Kind(IntEnum):
     REJECTED_ARRIVAL = 10  # The arrival of a job that was turned away with no line but its drop.
 
 
+def exact(seconds: Array) -> Array:
+    """A sum of seconds as whole nanoseconds, without the noise of adding floats."""
+    return np.round(seconds, 9)
+
+
 def size(rows: Rows) -> int:
     return len(next(iter(rows.values())))
 
