@@ -38,7 +38,7 @@ class Input:
 
 @dataclass(frozen=True)
 class System:
-    """`response_time` leaves out think time."""
+    """`response_time` leaves out think time. `jobs_from` says how jobs were counted, and `counted_at` where."""
 
     completions: int | None
     throughput: float | None
@@ -46,6 +46,8 @@ class System:
     users: int | None
     think_time: float | None
     arrival_rate: float | None
+    jobs_from: str
+    counted_at: str | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

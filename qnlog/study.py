@@ -72,6 +72,8 @@ class Study:
                 users=workload.users,
                 think_time=workload.think_time,
                 arrival_rate=known(rates.arrival_rate),
+                jobs_from=system.basis,
+                counted_at=system.counted_at,
             ),
             devices=self.devices,
             windows=self.windows,

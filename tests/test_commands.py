@@ -95,6 +95,15 @@ def test_names_cannot_drive_the_terminal(cli, write, command):
     assert "\x1b" not in output
 
 
+def test_the_verdict_says_when_jobs_were_counted_by_a_guess(cli, samples):
+    assert "(counted at cpu, a guess)" in cli("report", samples / "busy-idle.csv").stdout
+
+
+def test_a_server_count_that_the_log_contradicts(cli, write):
+    output = cli("report", write("device,start,completion\ndb,0,4\ndb,0,4\n"), "--servers", "db=1").stdout
+    assert "cannot have been 200% busy on 1 server" in output
+
+
 def test_inspect_shows_how_the_file_was_read(cli, write):
     output = cli("inspect", write("host,end,latency_ms\ndb,1773489600,250\ndb,1773489609,100\ndb,never,1\n")).stdout
     for text in ("a visit a row", "latency_ms (milliseconds)", "seconds since the epoch", "3 read, 2 used", "line 4"):

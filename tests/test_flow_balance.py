@@ -50,6 +50,14 @@ def test_a_backlog_that_grows_2_percent_in_every_window():
     assert found.bottleneck.headroom < 0
 
 
+@pytest.mark.parametrize("until", [10_000, np.inf])
+def test_the_load_of_a_lasting_overload_is_its_arrival_rate(until):
+    visits = single_queue(0, (10_000, 1.2))
+    found = qnlog.analyze(visits[visits["completion"] < until])
+    assert found.bottleneck.utilization == approx(1.2, abs=0.03)
+    assert found.baseline.model_response_time is None
+
+
 def test_an_outage_is_not_put_down_to_load():
     found = qnlog.analyze(with_outage(single_queue(0, (20_000, 0.6)), 8000, 1000))
     assert spans(found) == [("db", "overload", approx(8000, abs=200), approx(9000, abs=200))]

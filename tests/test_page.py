@@ -91,6 +91,7 @@ EVENTS = as_events(VISITS)
         pytest.param(EVENTS.replace({"event": {"start": "busy", "completion": "idle"}}), {}, id="no completions"),
         pytest.param(lose(EVENTS.drop(columns="job_id"), "completion", 0.1), {}, id="lost lines"),
         pytest.param(as_events(single_queue(0, (3000, 1.5)), 3000), {}, id="overloaded throughout"),
+        pytest.param(single_queue(0, (500, 0.6), servers=30), {"servers": {"db": 1}}, id="too few servers given"),
         pytest.param(VISITS, {"delay": "db"}, id="only a delay"),
         pytest.param(VISITS, {"window": "500ms"}, id="many windows"),
         pytest.param(VISITS, {"window": "7d"}, id="one window"),

@@ -73,16 +73,22 @@ def fit_network(measurement: Measurement, balanced: Array, workload: Workload) -
     between = rates.response_time - inside
     if between > _LEAST_SHARE_BETWEEN * rates.response_time and BETWEEN_DEVICES not in table.index:
         devices.append(Device(BETWEEN_DEVICES, float(between), servers=None))
-    elif inside > _MOST_OVERLAP * rates.response_time:
+    elif inside > _MOST_OVERLAP * rates.response_time > 0:
         warnings.append(
             f"Time at the devices adds up to {percent(inside / rates.response_time)} of the response time, so calls "
             "nest or run in parallel. The model takes them one after another, and overstates response times."
         )
 
-    load = rates.arrival_rate if is_unbalanced and rates.arrival_rate > rates.throughput else rates.throughput
+    load = float(np.fmax(_offered_load(measurement), rates.throughput)) if is_unbalanced else rates.throughput
     users = workload.users if workload.is_closed else None
     network = Network(tuple(devices), users, workload.think_time or 0.0, load)
     return Fit(slices, table, rates, network, None, shown_servers, warnings)
+
+
+def _offered_load(measurement: Measurement) -> float:
+    """The arrival rate until arrivals stop, which is early if a backlog drains or only finished jobs are logged."""
+    last = int(np.flatnonzero(measurement.system.arrived > 0).max(initial=0))
+    return measurement.system.rates(measurement.grid, slice(last + 1)).arrival_rate
 
 
 def _find_obstacle(measurement: Measurement, table: pd.DataFrame, rates: Rates) -> str | None:

@@ -88,10 +88,11 @@ def forecast(measurement: Measurement, balance: FlowBalance, fit: Fit, asked: li
 
 
 def _busiest_window(measurement: Measurement) -> float | None:
-    """Of the windows with enough jobs for the busiest to be more than chance."""
+    """Of the windows that stand out from the mean by more than chance."""
     grid = measurement.grid
-    arrived = grid.by_window(measurement.system.arrived)
-    rates = (arrived / grid.by_window(grid.seconds))[arrived >= 100]
+    arrived, seconds = grid.by_window(measurement.system.arrived), grid.by_window(grid.seconds)
+    usual = arrived.sum() * seconds / seconds.sum()
+    rates = (arrived / seconds)[(arrived >= 30) & (arrived > usual + 4 * usual**0.5)]
     return float(rates.max()) if len(rates) else None
 
 

@@ -21,6 +21,8 @@ _SERVERS_FROM = {
     "rates": "the completion rate at each queue length",
 }
 _MOST_NAMED = 5
+# A little over 1, as rounded stamps make visits seem to overlap.
+IMPOSSIBLE_UTILIZATION = 1.02
 
 
 def guesses(measurement: Measurement) -> Iterator[str]:
@@ -49,6 +51,11 @@ def guesses(measurement: Measurement) -> Iterator[str]:
 
 def warnings(measurement: Measurement) -> Iterator[str]:
     where = partial(_where, measurement)
+    period = measurement.grid.period_seconds
+    if names := where(
+        lambda flow: flow.servers.count and flow.busy_time.sum() > IMPOSSIBLE_UTILIZATION * flow.servers.count * period
+    ):
+        yield f"Utilization is over 100% at {names}: the log shows more servers at work than the count allows."
     if names := where(lambda flow: flow.drift):
         yield f"Lines may be missing at {names}, with no job ids to repair them by. What rests on them is unknown."
     if flows := [flow for flow in measurement.devices if not flow.busy_from]:
@@ -84,9 +91,6 @@ def warnings(measurement: Measurement) -> Iterator[str]:
         lambda flow: f" (at least {flow.servers.at_least})",
     ):
         yield f"Capacity is unknown where nobody was seen to wait: {names}. Pass --servers DEVICE=N or --delay DEVICE."
-    period = measurement.grid.period_seconds
-    if names := where(lambda flow: flow.servers.count and flow.busy_time.sum() > 1.02 * flow.servers.count * period):
-        yield f"Utilization is over 100% at {names}: the log shows more servers at work than the count allows."
 
 
 def _where(

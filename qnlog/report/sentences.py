@@ -6,6 +6,7 @@ import pandas as pd
 
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.ingest.log import SourceFile
+from qnlog.measure.remarks import IMPOSSIBLE_UTILIZATION
 from qnlog.results import Analysis, Input, Period
 from qnlog.wording import count, duration, instant, known, listing, number, percent, printable, rate, shorten, whole
 
@@ -37,7 +38,10 @@ def workload_text(analysis: Analysis) -> str:
     system = analysis.system
     if system.completions is None:
         return "The log shows no job done."
-    text = f"{count(system.completions, 'job')} at {rate(system.throughput)}"
+    text = count(system.completions, "job")
+    if system.jobs_from == "entry" and len(analysis.devices) > 1:
+        text += f" (counted at {shorten(system.counted_at or '')}, a guess)"
+    text += f" at {rate(system.throughput)}"
     text += f"; response time {duration(system.response_time)}"
     if system.users is not None:
         text += f"; {count(system.users, 'user')} thinking {duration(system.think_time)}"
@@ -88,6 +92,11 @@ def bottleneck_sentences(analysis: Analysis) -> list[str]:
             fix,
         ]
     servers = count(analysis.devices["servers"][found.device], "server")
+    if (busy := analysis.devices["utilization"][found.device]) > IMPOSSIBLE_UTILIZATION:
+        return [
+            f"The bottleneck would be {name}, but it cannot have been {percent(busy)} busy on {servers}.",
+            "Correct --servers before using the ceiling or the what-ifs.",
+        ]
     ceiling, overload = found.max_throughput, baseline.overload_arrival_rate
     if found.headroom <= 0.005:
         needs = f"the load needs {percent(found.utilization)} of" if found.headroom < -0.005 else "it is using all of"
@@ -110,7 +119,7 @@ def bottleneck_sentences(analysis: Analysis) -> list[str]:
         sentences.append(f"Throughput averaged {now} and can reach {rate(ceiling)} at most.")
         if analysis.model and "users" in analysis.model:
             sentences.append(f"The knee is at {number(found.knee)} users.")
-        elif peak and baseline.throughput and peak > 1.25 * baseline.throughput:
+        elif peak and not overload and baseline.throughput and peak > 1.25 * baseline.throughput:
             sentences.append(f"The busiest window brought {rate(peak, ceiling)}, {percent(peak / ceiling)} of that.")
     if found.near_ties:
         sentences.append(f"Close behind: {listing(found.near_ties, most=3)}.")

@@ -57,7 +57,7 @@ def _against_arrival_rate(analysis: Analysis, curve: pd.DataFrame) -> Iterator[C
     axes.axhline(ceiling * per, color=GREY, linestyle="--", linewidth=1)
     axes.plot([0, ceiling * per, most], [0, ceiling * per, ceiling * per], color=BLUE)
     keys = [Key("model", BLUE), _BOUNDS, *_mark(axes, load, baseline.throughput, 1 / per)]
-    axes.set(xlim=(0, most), ylim=(0, 1.15 * ceiling * per))
+    axes.set(xlim=(0, most), ylim=(0, 1.15 * max(ceiling, baseline.throughput or 0) * per))
     yield finish(
         axes, "Throughput against load", keys, f"Beyond {rate(ceiling)}, extra arrivals only add to the backlog."
     )
