@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint samples
+.PHONY: demo test lint samples example
 
 demo: .venv/installed
 	$(BIN)/qnlog report sample_logs/noon-overload.csv
@@ -16,6 +16,9 @@ lint: .venv/installed-dev
 
 samples: .venv/installed-dev
 	$(BIN)/python sample_logs/make_samples.py
+
+example: .venv/installed
+	$(BIN)/qnlog report sample_logs/noon-overload.csv --out reports/example
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

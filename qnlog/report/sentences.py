@@ -119,7 +119,7 @@ def bottleneck_sentences(analysis: Analysis) -> list[str]:
         sentences.append(f"Throughput averaged {now} and can reach {rate(ceiling)} at most.")
         if analysis.model and "users" in analysis.model:
             sentences.append(f"The knee is at {number(found.knee)} users.")
-        elif peak and not overload and baseline.throughput and peak > 1.25 * baseline.throughput:
+        elif peak and not overload and baseline.throughput and found.headroom > 0 and peak > 1.25 * baseline.throughput:
             sentences.append(f"The busiest window brought {rate(peak, ceiling)}, {percent(peak / ceiling)} of that.")
     if found.near_ties:
         sentences.append(f"Close behind: {listing(found.near_ties, most=3)}.")

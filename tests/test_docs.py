@@ -1,0 +1,42 @@
+"""The manual against the product."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from qnlog.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+HELP = [command.help for command in main.commands.values()]
+EXAMPLES = sorted(set(re.findall(r"^ *qnlog (\w+ sample_logs/.*)$", "\n".join([*PAGES.values(), *HELP]), re.MULTILINE)))
+
+
+@pytest.fixture(autouse=True)
+def beside_the_samples(in_empty_folder, samples):
+    Path("sample_logs").symlink_to(samples)
+
+
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_each_example_runs(cli, example):
+    assert cli(*shlex.split(example)).exit_code == (example == "balance sample_logs/noon-overload.csv")
+
+
+def test_the_python_in_the_readme_runs(capsys):
+    exec(re.search(r"```python\n(.*?)```", PAGES["README.md"], re.DOTALL)[1], {})
+    assert capsys.readouterr().out.startswith("held db\n")
+
+
+def test_every_command_and_option_is_described():
+    options = {flag for command in main.commands.values() for each in command.params for flag in each.opts}
+    names = [f"qnlog {name}" for name in main.commands] + [flag for flag in options if flag.startswith("--")]
+    assert [name for name in names if name not in PAGES["commands.md"]] == []
+
+
+def test_every_json_key_is_described(report):
+    found = report("sample_logs/noon-overload.csv")
+    sections = [found, found["devices"]["render"], found["what_if"][0], found["flow_balance"]["findings"][0]]
+    sections += [found[name] for name in ("period", "input", "system", "flow_balance", "baseline", "bottleneck")]
+    assert [key for section in sections for key in section if f"`{key}" not in PAGES["output.md"]] == []
