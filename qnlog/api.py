@@ -1,13 +1,16 @@
-"""`qnlog.analyze`."""
+"""`qnlog.analyze` and `qnlog.solve`."""
 
 import os
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
+from qnlog.model import MultiClass, Network
 from qnlog.options import DEFAULT_TOLERANCE, Duration, Instant, make_options
-from qnlog.results import Analysis
+from qnlog.results import Analysis, Solved
+from qnlog.solving import solve_model
 from qnlog.study import Study
 
 PathLike = str | os.PathLike[str]
@@ -29,6 +32,7 @@ def analyze(
     think: Duration | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     what_if: str | Iterable[str] = (),
+    target_response: Duration | None = None,
 ) -> Analysis:
     """Measures a log, checks flow balance, and finds the bottleneck and what-ifs.
 
@@ -37,4 +41,21 @@ def analyze(
     "5m". Raises `QnlogError` for input that cannot be used.
     """
     keywords = dict(locals())
-    return Study(keywords.pop("logs"), make_options(**keywords)).analysis()
+    return Study(keywords.pop("logs"), make_options(**keywords), by_class=True).analysis()
+
+
+def solve(
+    model: PathLike | Mapping[str, Any] | Network | MultiClass,
+    *,
+    servers: Mapping[str, int] | None = None,
+    users: int | None = None,
+    think: Duration | None = None,
+    what_if: str | Iterable[str] = (),
+    target_response: Duration | None = None,
+) -> Solved:
+    """Solves a model file, the same content as a dict, or a model from `qnlog.model`, with its bounds and what-ifs.
+
+    `servers`, `users` and `think` override the model's own. Raises `QnlogError` for a model that cannot be used.
+    """
+    keywords = dict(locals())
+    return solve_model(keywords.pop("model"), make_options(**keywords))

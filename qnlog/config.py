@@ -31,6 +31,7 @@ _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
     "think": _DURATION,
     "tolerance": ((int, float), "a number"),
     "what_if": _TEXTS,
+    "target_response": _DURATION,
 }
 _KEYWORD_OF = {"from": "start", "to": "end"}
 

@@ -9,14 +9,13 @@ from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from qnlog.errors import QnlogError
+from qnlog.model.errors import MOST_SERVERS, MOST_USERS
 from qnlog.wording import same_name
 
 Duration = str | float | timedelta
 Instant = str | float | datetime
 
 DEFAULT_TOLERANCE = 0.05
-MOST_USERS = 100_000
-MOST_SERVERS = 100_000
 _SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _DURATION_PART = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ns|us|µs|ms|min|s|m|h|d)\s*")
 
@@ -38,6 +37,7 @@ class Options:
     think: float | None
     tolerance: float
     what_if: tuple[str, ...]
+    target_response: float | None
 
 
 def make_options(
@@ -55,6 +55,7 @@ def make_options(
     think: Duration | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     what_if: str | Iterable[str] = (),
+    target_response: Duration | None = None,
 ) -> Options:
     options = Options(
         window=None if window is None else parse_duration(window, "--window"),
@@ -73,7 +74,10 @@ def make_options(
         think=None if think is None else parse_duration(think, "--think"),
         tolerance=tolerance,
         what_if=_as_names(what_if),
+        target_response=None if target_response is None else parse_duration(target_response, "--target-response"),
     )
+    if options.target_response is not None and options.target_response < 1e-12:
+        raise QnlogError(f"--target-response {target_response} cannot be met. Give a time above 0, such as 500ms.")
     if options.window is not None and options.window < 0.001:
         raise QnlogError(f"--window {window} is too narrow. Give a width such as 500ms, 5m or 1d.")
     if not 0 <= tolerance < 1:

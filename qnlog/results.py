@@ -9,10 +9,8 @@ from typing import Any
 import pandas as pd
 
 from qnlog.checks.flow_balance import FlowBalance
-from qnlog.forecast.bottleneck import Bottleneck
-from qnlog.forecast.forecast import Baseline
+from qnlog.forecast.outlook import Outlook
 from qnlog.ingest.log import SourceFile
-from qnlog.model.bounds import Bounds
 
 
 @dataclass(frozen=True)
@@ -46,28 +44,24 @@ class System:
     users: int | None
     think_time: float | None
     arrival_rate: float | None
-    jobs_from: str
-    counted_at: str | None
+    jobs_from: str | None = None
+    counted_at: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JobClass(System):
+    """One class's share. Its devices' visit ratios, demands and residence times are per job of that class."""
+
+    devices: pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis:
-    """What `qnlog.analyze` returns. docs/output.md describes each field and column."""
+class Result(Outlook):
+    """What `Analysis` and `Solved` share. docs/output.md describes each field and column."""
 
-    period: Period
-    input: Input
     system: System
     devices: pd.DataFrame
-    windows: pd.DataFrame
-    flow_balance: FlowBalance
-    baseline: Baseline
-    bottleneck: Bottleneck
-    bounds: Bounds
-    what_if: pd.DataFrame
-    users_curve: pd.DataFrame | None
-    load_curve: pd.DataFrame | None
-    model: dict[str, Any] | None
-    warnings: tuple[str, ...]
+    classes: dict[str, JobClass]
 
     def to_dict(self) -> dict[str, Any]:
         """The content of report.json."""
@@ -76,10 +70,30 @@ class Analysis:
         return report_document(self)
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Writes report.html, report.json, windows.parquet and model.toml: all of them, or none."""
+        """Writes report.html and report.json, and for a log windows.parquet and model.toml: all of them, or none."""
         from qnlog.report.files import write_report
 
         write_report(self, Path(folder))
 
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Result):
+    """What `qnlog.analyze` returns."""
+
+    period: Period
+    input: Input
+    windows: pd.DataFrame
+    flow_balance: FlowBalance
+
     def __repr__(self) -> str:
         return f"<Analysis: flow balance {self.flow_balance.status}, bottleneck {self.bottleneck.device!r}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solved(Result):
+    """What `qnlog.solve` returns. `name` is the model file's."""
+
+    name: str
+
+    def __repr__(self) -> str:
+        return f"<Solved: throughput {self.system.throughput}, bottleneck {self.bottleneck.device!r}>"

@@ -7,29 +7,34 @@ from typing import Any
 import pandas as pd
 
 from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
+from qnlog.forecast.class_fit import class_workloads, fit_classes
 from qnlog.forecast.fit import fit_network, slices_to_fit
-from qnlog.forecast.forecast import forecast
+from qnlog.forecast.from_log import forecast
 from qnlog.forecast.scenarios import parse_scenario
-from qnlog.forecast.workload import find_workload, is_closed
+from qnlog.forecast.workload import Workload, find_workload, is_closed
 from qnlog.ingest.reading import read_log
 from qnlog.measure import remarks
-from qnlog.measure.measurement import measure
+from qnlog.measure.class_logs import OTHERS, UNLABELLED
+from qnlog.measure.classes import Classes, measure_classes
+from qnlog.measure.measurement import Measurement, measure
 from qnlog.measure.tables import device_table, window_table
 from qnlog.options import Options
-from qnlog.results import Analysis, Input, Period, System
+from qnlog.results import Analysis, Input, JobClass, Period, System
 from qnlog.stream.rows import Array
 from qnlog.wording import known
 
 
 class Study:
-    """Reads and measures the log at once; the later stages run when asked for."""
+    """Reads and measures the log at once, and its classes if `by_class`; the later stages run when asked for."""
 
-    def __init__(self, logs: Any, options: Options) -> None:
+    def __init__(self, logs: Any, options: Options, by_class: bool = False) -> None:
         self._options = options
         with read_log(logs, options) as log:
             names = [log.devices[code] for code in log.resources]
-            self._scenarios = [parse_scenario(text, names, log.name) for text in options.what_if]
+            classes = [*log.class_codes, *([OTHERS, UNLABELLED] if log.class_codes else [])]
+            self._scenarios = [parse_scenario(text, names, classes, log.name) for text in options.what_if]
             self._measurement = measure(log, options)
+            self._classes = measure_classes(log, self._measurement) if by_class else Classes()
         grid, ledger = self._measurement.grid, log.ledger
         self.period = Period(grid.moment(0), grid.moment(-1), grid.period_seconds, grid.window_seconds, str(grid.zone))
         self.warnings = (*log.warnings, *remarks.warnings(self._measurement))
@@ -57,33 +62,38 @@ class Study:
         )
 
     def analysis(self) -> Analysis:
-        measurement, (verdict, balanced) = self._measurement, self._verdict
-        system, grid = measurement.system, measurement.grid
-        workload = find_workload(measurement, system.rates(grid, slices_to_fit(measurement, balanced)), self._options)
-        outlook = forecast(measurement, verdict, fit_network(measurement, balanced, workload), self._scenarios)
-        rates, done = system.rates(grid), known(system.done.sum())
+        measurement, (verdict, balanced), options = self._measurement, self._verdict, self._options
+        slices, parts = slices_to_fit(measurement, balanced), self._classes.by_name
+        workload = find_workload(measurement, measurement.system.rates(measurement.grid, slices), options)
+        fit = fit_network(measurement, slices, balanced, workload)
+        fit = fit_classes(fit, measurement, parts, balanced, workload, options)
+        outlook = forecast(measurement, verdict, fit, self._scenarios, options.target_response)
+        warnings = (*workload.warnings, *outlook.warnings, *self.warnings, *self._classes.warnings)
         return Analysis(
+            **vars(replace(outlook, warnings=warnings)),
             period=self.period,
-            input=replace(self.input, guesses=(*self.input.guesses, *workload.guesses)),
-            system=System(
-                completions=None if done is None else int(done),
-                throughput=known(rates.throughput),
-                response_time=known(rates.response_time),
-                users=workload.users,
-                think_time=workload.think_time,
-                arrival_rate=known(rates.arrival_rate),
-                jobs_from=system.basis,
-                counted_at=system.counted_at,
-            ),
+            input=replace(self.input, guesses=(*self.input.guesses, *workload.guesses, *self._classes.guesses)),
+            system=_system(measurement, workload),
             devices=self.devices,
+            classes={
+                name: JobClass(**vars(_system(parts[name], own)), devices=device_table(parts[name]))
+                for name, own in class_workloads(measurement, parts, slices).items()
+            },
             windows=self.windows,
             flow_balance=verdict,
-            baseline=outlook.baseline,
-            bottleneck=outlook.bottleneck,
-            bounds=outlook.bounds,
-            what_if=outlook.what_if,
-            users_curve=outlook.users_curve,
-            load_curve=outlook.load_curve,
-            model=outlook.model,
-            warnings=(*workload.warnings, *outlook.warnings, *self.warnings),
         )
+
+
+def _system(measurement: Measurement, workload: Workload) -> System:
+    system = measurement.system
+    rates, done = system.rates(measurement.grid), known(system.done.sum())
+    return System(
+        completions=None if done is None else int(done),
+        throughput=known(rates.throughput),
+        response_time=known(rates.response_time),
+        users=workload.users,
+        think_time=workload.think_time,
+        arrival_rate=known(rates.arrival_rate),
+        jobs_from=system.basis,
+        counted_at=system.counted_at,
+    )

@@ -54,7 +54,7 @@ def test_a_bad_file(cli, write, content, words):
         ("--what-if cpu.speed=2", ["log.csv", '"cpu"']),
         ("--what-if db.size=2", ["db.speed=2"]),
         ("--what-if db.servers=0", ["whole number"]),
-        ("--what-if think=1s", ["--users"]),
+        ("--what-if think=1s", ["Give it users"]),
         ("--servers db", ["db=4"]),
         ("--map device=Host", ["log.csv", '"Host"']),
         ("--map devise=device", ['"devise"']),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qnlog import __version__
-from qnlog.cli.shared import json_option, log_options, run_study, warn
+from qnlog.cli.shared import json_option, log_options, model_options, read_options, run_study, warn
 from qnlog.errors import QnlogError
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def report(out: Path | None, strict: bool, as_json: bool, **given: Any) -> None:
     from qnlog.report.document import to_json
     from qnlog.report.terminal import WARNINGS_SHOWN, report_text
 
-    analysis = run_study(given).analysis()
+    analysis = run_study(given, by_class=True).analysis()
     folder = out or (None if as_json else Path("reports") / _stem(given["logs"], analysis.input))
     if folder:
         analysis.write(folder)
@@ -126,6 +126,30 @@ def inspect(as_json: bool, **given: Any) -> None:
     content = document(period=study.period, input=study.input, devices=study.devices, warnings=study.warnings)
     click.echo(to_json(content) if as_json else inspect_text(study.period, study.input, study.devices) + "\n", nl=False)
     warn(study.warnings)
+
+
+@main.command()
+@click.argument("model")
+@click.option("--out", type=Path, metavar="DIR", help="Write report.html and report.json there.")
+@json_option
+@model_options
+def solve(model: str, out: Path | None, as_json: bool, **given: Any) -> None:
+    """Give bounds, MVA, what-ifs and sizing for a model file, with no log.
+
+    \b
+    qnlog solve sample_models/timesharing.toml --target-response 100s
+    """
+    from qnlog.report.document import to_json
+    from qnlog.report.terminal import solved_text
+    from qnlog.solving import solve_model
+
+    solved = solve_model(model, read_options(given)[1])
+    if out:
+        solved.write(out)
+    click.echo(to_json(solved.to_dict()) if as_json else solved_text(solved) + "\n", nl=False)
+    warn(solved.warnings)
+    if out and not as_json:
+        click.echo(f"Report: {out / 'report.html'}")
 
 
 def _stem(logs: tuple[str, ...], source: "Input") -> str:

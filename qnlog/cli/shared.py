@@ -16,6 +16,7 @@ from qnlog.errors import QnlogError
 from qnlog.wording import count, printable
 
 if TYPE_CHECKING:
+    from qnlog.options import Options
     from qnlog.study import Study
 
 Command = Callable[..., None]
@@ -39,30 +40,39 @@ _LOG_OPTIONS = (
     click.option("--tz", metavar="ZONE", help="Zone of timestamps that carry none, and of days.  [default: UTC]"),
     click.option("--day-first/--month-first", default=None, help="How to read 03/04/2026, if no row settles it."),
     click.option("--map", multiple=True, metavar="ROLE=COLUMN", help="Which column plays a role. Repeatable."),
-    click.option(
-        "--servers", multiple=True, metavar="DEVICE=N", help="A device's servers. Repeatable.  [default: inferred]"
-    ),
     click.option("--delay", multiple=True, metavar="DEVICE", help="A device where nobody queues. Repeatable."),
     click.option("--reference", metavar="DEVICE", help="The device whose completions count as jobs done."),
-    click.option("--users", type=int, metavar="N", help="Users of a closed workload."),
-    click.option("--think", metavar="TIME", help="Think time of a closed workload."),
     click.option(
         "--tolerance", type=float, metavar="SHARE", help="Imbalance that still counts as balanced.  [default: 0.05]"
     ),
+)
+_MODEL_OPTIONS = (
+    click.option("--servers", multiple=True, metavar="DEVICE=N", help="A device's servers. Repeatable."),
+    click.option("--users", type=int, metavar="N", help="Users of a closed workload."),
+    click.option("--think", metavar="TIME", help="Think time of a closed workload."),
     click.option(
         "--what-if",
         multiple=True,
         metavar="CHANGES",
-        help="One scenario, comma-joined from users=40, think=2s, load=1.5, db.speed=2, db.servers=4 and "
-        "db.visits=0.5. Repeatable.",
+        help="One scenario, comma-joined from users=40, think=2s, load=1.5, db.speed=2, db.servers=4, db.visits=0.5 "
+        "and CLASS.users, CLASS.think or CLASS.load. Repeatable.",
     ),
+    click.option("--target-response", metavar="TIME", help="Find the load, speed-up or servers that meet this mean."),
     click.option("--config", type=Path, metavar="FILE", help="Read options from a TOML file. Flags win."),
     click.option("--debug", is_flag=True, help="Show the traceback on trouble."),
 )
 
 
 def log_options(command: Command) -> Command:
-    """Adds the options of every command that reads a log, and turns any failure into one message and exit status 2."""
+    return _with_options(command, (*_LOG_OPTIONS, *_MODEL_OPTIONS))
+
+
+def model_options(command: Command) -> Command:
+    return _with_options(command, _MODEL_OPTIONS)
+
+
+def _with_options(command: Command, options: Sequence[Callable[[Command], Command]]) -> Command:
+    """Also turns any failure into one message and exit status 2."""
 
     @functools.wraps(command)
     def guarded(debug: bool, **given: Any) -> None:
@@ -78,7 +88,7 @@ def log_options(command: Command) -> Command:
             raise Trouble(printable(_describe(error))) from error
 
     wrapped: Command = guarded
-    for option in reversed(_LOG_OPTIONS):
+    for option in reversed(options):
         wrapped = option(wrapped)
     return wrapped
 
@@ -93,16 +103,23 @@ def _describe(error: BaseException) -> str:
     return f"unexpected {type(error).__name__}: {error}. This is a fault in qnlog; --debug shows where."
 
 
-def run_study(given: dict[str, Any]) -> "Study":
+def run_study(given: dict[str, Any], by_class: bool = False) -> "Study":
+    from qnlog.study import Study
+
+    logs, options = read_options(given)
+    if not logs:
+        raise QnlogError("no log to read. Name a file, folder or glob, or - for standard input.")
+    return Study(logs, options, by_class)
+
+
+def read_options(given: dict[str, Any]) -> tuple[Sequence[str], "Options"]:
+    """The logs and the options, from the flags and the config file."""
     from qnlog.config import read_config
     from qnlog.options import make_options
-    from qnlog.study import Study
 
     flags = {name: value for name, value in given.items() if value is not None and value != ()}
     logs, keywords = read_config(flags.pop("config")) if "config" in flags else ([], {})
     logs = flags.pop("logs", logs)
-    if not logs:
-        raise QnlogError("no log to read. Name a file, folder or glob, or - for standard input.")
     servers = _pairs(flags.pop("servers", ()), "--servers", "db=4", str.rpartition)
     columns = _pairs(flags.pop("map", ()), "--map", "device=Activity", str.partition)
     # A flag wins over the file for its own device or role, and leaves the file's others alone.
@@ -113,7 +130,7 @@ def run_study(given: dict[str, Any]) -> "Study":
         "delay": [*(name for name in file_delays if name not in servers), *delays],
         "map": keywords.get("map", {}) | columns,
     }
-    return Study(logs, make_options(**keywords | flags))
+    return logs, make_options(**keywords | flags)
 
 
 def _pairs(

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from qnlog.forecast.fit import Fit
+import pandas as pd
+
 from qnlog.model.network import Network
 
 _NEAR_TIE = 0.9
@@ -40,8 +41,9 @@ def find_bottleneck(network: Network, shown_servers: dict[str, int], throughput:
     rivals = tuple(sorted((name for name in at_worst if at_worst[name] > limit), key=lambda name: -at_worst[name]))
     if first and (not rivals or throughput * limit >= _CREDIBLE_UTILIZATION or 2 * limit >= at_worst[rivals[0]]):
         ties = tuple(each.name for each in network.ranking[1:] if each.demand_per_server >= _NEAR_TIE * limit)
-        utilization = throughput * limit
-        return Bottleneck(first.name, 1 / limit, network.knee, utilization, 1 / utilization - 1, ties, rivals)
+        ceiling = network.max_throughput or 0.0
+        utilization = throughput / ceiling
+        return Bottleneck(first.name, ceiling, network.knee, utilization, 1 / utilization - 1, ties, rivals)
     if not rivals:
         return Bottleneck(reason="every device is a delay, so none can saturate")
     reason = "the log does not show how many servers there are at the busiest devices"
@@ -50,13 +52,13 @@ def find_bottleneck(network: Network, shown_servers: dict[str, int], throughput:
     return Bottleneck(rivals[0], utilization=throughput * at_worst[rivals[0]], rivals=rivals, reason=reason)
 
 
-def bottleneck_without_jobs(fit: Fit, known_capacity: set[str]) -> Bottleneck:
+def bottleneck_without_jobs(devices: pd.DataFrame, obstacle: str | None, known_capacity: set[str]) -> Bottleneck:
     """Utilization ranks devices just as demand does, so busy times alone name the bottleneck."""
-    table = fit.table[(fit.table["kind"] == "queue") & fit.table["busy_time_from"].notna()]
+    table = devices[(devices["kind"] == "queue") & devices["busy_time_from"].notna()]
     utilization = table["utilization"].sort_values(ascending=False, kind="stable")
     if utilization.empty or utilization.isna().any() or utilization.iloc[0] == 0:
-        return Bottleneck(reason=fit.obstacle)
+        return Bottleneck(reason=obstacle)
     device, highest = str(utilization.index[0]), float(utilization.iloc[0])
     ties = tuple(name for name in utilization.index[1:] if utilization[name] >= _NEAR_TIE * highest)
     headroom = 1 / highest - 1 if device in known_capacity else None
-    return Bottleneck(device, utilization=highest, headroom=headroom, near_ties=ties, reason=fit.obstacle)
+    return Bottleneck(device, utilization=highest, headroom=headroom, near_ties=ties, reason=obstacle)

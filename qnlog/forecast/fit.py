@@ -6,6 +6,7 @@ from math import isnan
 import numpy as np
 import pandas as pd
 
+from qnlog.forecast.subject import Subject
 from qnlog.forecast.workload import Workload
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.system import Rates
@@ -23,18 +24,15 @@ _MOST_OVERLAP = 1.1
 
 @dataclass(frozen=True)
 class Fit:
-    """Without a `network`, `obstacle` says why.
-
-    A device of unknown capacity is a delay in the network; `shown_servers` has the most that it was seen to use.
-    """
+    """The model, and what was measured in the `slices` that it rests on. `network` has all jobs as one class."""
 
     slices: Array
     table: pd.DataFrame
     rates: Rates
+    subject: Subject
     network: Network | None = None
-    obstacle: str | None = None
-    shown_servers: dict[str, int] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    class_rates: dict[str, Rates] = field(default_factory=dict)
 
 
 def slices_to_fit(measurement: Measurement, balanced: Array) -> Array:
@@ -46,11 +44,10 @@ def slices_to_fit(measurement: Measurement, balanced: Array) -> Array:
     return balanced if is_enough and balanced.any() else np.ones_like(balanced)
 
 
-def fit_network(measurement: Measurement, balanced: Array, workload: Workload) -> Fit:
-    slices = slices_to_fit(measurement, balanced)
+def fit_network(measurement: Measurement, slices: Array, balanced: Array, workload: Workload) -> Fit:
     table, rates = device_table(measurement, slices), measurement.system.rates(measurement.grid, slices)
     if obstacle := _find_obstacle(measurement, table, rates):
-        return Fit(slices, table, rates, obstacle=obstacle)
+        return Fit(slices, table, rates, Subject(obstacle=obstacle))
 
     is_unbalanced = bool((slices & ~balanced).any())
     devices, shown_servers, warnings = [], {}, []
@@ -81,8 +78,8 @@ def fit_network(measurement: Measurement, balanced: Array, workload: Workload) -
 
     load = float(np.fmax(_offered_load(measurement), rates.throughput)) if is_unbalanced else rates.throughput
     users = workload.users if workload.is_closed else None
-    network = Network(tuple(devices), users, workload.think_time or 0.0, load)
-    return Fit(slices, table, rates, network, None, shown_servers, warnings)
+    network = Network(devices, users, workload.think_time or 0.0) if users else Network(devices, arrival_rate=load)
+    return Fit(slices, table, rates, Subject(network, shown_servers, load), network, warnings)
 
 
 def _offered_load(measurement: Measurement) -> float:

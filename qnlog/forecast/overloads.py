@@ -13,7 +13,7 @@ _ABOVE_USUAL = 1.05
 
 
 def explain_overloads(
-    measurement: Measurement, balance: FlowBalance, network: Network | None
+    measurement: Measurement, balance: FlowBalance, network: Network | None, usual_rate: float
 ) -> tuple[float | None, tuple[str, ...]]:
     """The highest arrival rate that overloaded a device, and the devices whose trouble the arrival rate did not cause.
 
@@ -33,6 +33,6 @@ def explain_overloads(
         rate = measurement.system.rates(grid, slice(start, end)).arrival_rate
         if not rate * demands.get(finding.device, 0) >= _SATURATED:
             unexplained.append(finding.device)
-        elif network and rate > _ABOVE_USUAL * network.arrival_rate:
+        elif rate > _ABOVE_USUAL * usual_rate:
             peaks.append(float(rate))
     return max(peaks, default=None), tuple(dict.fromkeys(unexplained))

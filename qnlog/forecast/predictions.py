@@ -1,26 +1,18 @@
-"""What the model predicts: for one scenario, and along the curves of load and users."""
+"""What the model predicts for one scenario."""
 
-from dataclasses import asdict, dataclass, replace
-from math import ceil
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
 from qnlog.errors import QnlogError
 from qnlog.forecast.bottleneck import find_bottleneck
-from qnlog.forecast.fit import Fit
 from qnlog.forecast.scenarios import Scenario
-from qnlog.model.bounds import asymptotic_bounds
-from qnlog.model.changes import apply_changes
-from qnlog.model.closed import closed_curve, solve_closed
-from qnlog.model.network import Network, Solution
-from qnlog.model.open import solve_open
-from qnlog.options import MOST_USERS
+from qnlog.forecast.subject import Subject
+from qnlog.model import ModelError, MultiClass, Network, Solution, UnstableError, apply_changes, solve
+from qnlog.model.changes import DEVICE_QUANTITIES
+from qnlog.model.network import Model, total_users
+from qnlog.model.solver import as_one_class
 from qnlog.wording import count, listing, shorten
-
-# The closed solver takes a step for each user and server; this many take about ten seconds.
-_MOST_SOLVER_STEPS = 200_000_000
-_MOST_CURVE_POINTS = 200
 
 
 @dataclass(frozen=True)
@@ -38,90 +30,99 @@ class Prediction:
     max_throughput: float | None = None
     suggested: bool = False
     note: str | None = None
+    classes: dict[str, dict[str, float]] = field(default_factory=dict)
 
 
-def predict(fit: Fit, scenario: Scenario) -> Prediction:
+def predict(subject: Subject, scenario: Scenario) -> Prediction:
+    if reason := _cannot_apply(subject, scenario):
+        return Prediction(scenario.text, suggested=scenario.is_suggested, note=f"Cannot tell: {reason}.")
+    model = changed_model(subject, scenario)
+    return describe(subject, scenario, model, *solved(model))
+
+
+def changed_model(subject: Subject, scenario: Scenario) -> Model:
+    assert subject.model is not None
+    try:
+        return apply_changes(subject.model, scenario.changes)
+    except ModelError as error:
+        raise QnlogError(f"--what-if {scenario.text}: {error}") from error
+
+
+def solved(model: Model) -> tuple[Network, Solution | None]:
+    """The model as one class, and its solution unless it is unstable."""
+    try:
+        solution = solve(model)
+    except UnstableError:
+        return as_one_class(model), None
+    return solution.network, solution
+
+
+def describe(
+    subject: Subject, scenario: Scenario, model: Model, network: Network, solution: Solution | None
+) -> Prediction:
     blank = Prediction(scenario.text, suggested=scenario.is_suggested)
-    if fit.network is None:
-        return replace(blank, note=f"Cannot tell: {fit.obstacle}.")
-    network = apply_changes(fit.network, scenario.changes)
-    if network.users is None and any(change.quantity == "think" for change in scenario.changes):
-        raise QnlogError(
-            f"--what-if {scenario.text}: an open workload has no think time. Add users=N, or pass --users."
-        )
-    modelled = {device.name for device in network.devices}
-    if absent := [change.device for change in scenario.changes if change.device and change.device not in modelled]:
-        return replace(blank, note=f"Cannot tell: the log shows no busy time at {listing(absent)}.")
-    if network.total_demand == 0:
-        raise QnlogError(f"--what-if {scenario.text}: this leaves no work to do. Keep some visits.")
-    limit = find_bottleneck(network, fit.shown_servers, fit.network.arrival_rate)
+    throughput = solution.throughput if solution else network.arrival_rate
+    limit = find_bottleneck(network, subject.shown_servers, subject.load or throughput)
     if limit.rivals and limit.max_throughput is None:
         return replace(blank, note=f"Cannot tell: the capacity of {listing(limit.rivals)} is unknown. Pass --servers.")
-    if (network.users or 0) > _most_users(network):
-        return replace(blank, note=f"Cannot tell: this model can be solved for {_most_users(network):,} users at most.")
-
-    solution = solve_open(network) if network.users is None else solve_closed(network, network.users)
-    throughput = solution.throughput if solution else network.arrival_rate
-    return replace(
+    known = replace(
         blank,
-        throughput=solution.throughput if solution else None,
-        response_time=solution.response_time if solution else None,
         bottleneck=limit.device,
         stable=solution is not None,
-        method="open" if network.users is None else "exact_mva",
-        users=network.users,
+        method=solution.method if solution else "open",
+        users=total_users(model) or None,
         utilization=limit.max_throughput and throughput / limit.max_throughput,
         max_throughput=limit.max_throughput,
-        note=" ".join(_notes(fit, scenario, network, solution)) or None,
+    )
+    if solution is None:
+        return replace(
+            known, note=f"Unstable: {shorten(limit.device or '')} saturates, and its backlog grows without end."
+        )
+    notes = [*_workload_notes(subject, scenario, model, network), *strain_notes(subject, network, throughput)]
+    classes = {
+        name: {"throughput": each.throughput, "response_time": each.response_time}
+        for name, each in solution.classes.items()
+    }
+    return replace(
+        known,
+        throughput=throughput,
+        response_time=solution.response_time,
+        note=" ".join(notes) or None,
+        classes=classes,
     )
 
 
-def _notes(fit: Fit, scenario: Scenario, network: Network, solution: Solution | None) -> list[str]:
-    assert fit.network is not None
-    if solution is None:
-        assert network.bottleneck is not None
-        return [f"Unstable: {shorten(network.bottleneck.name)} saturates, and its backlog grows without end."]
-    notes, quantities = [], {change.quantity for change in scenario.changes}
-    if network.users is not None and "load" in quantities:
-        notes.append(f"The workload is closed, so this means {count(network.users, 'user')}.")
-    if fit.network.users is None and network.users is not None and not network.think_time:
-        notes.append("With no think time, users are jobs in the system at once.")
+def strain_notes(subject: Subject, network: Network, throughput: float) -> list[str]:
     # Waiting begins well before the mean load reaches the most servers ever seen at work.
     strained = [
         device.name
         for device in network.devices
-        if device.servers is None
-        and solution.throughput * device.demand > 0.8 * fit.shown_servers.get(device.name, np.inf)
+        if device.servers is None and throughput * device.demand > 0.8 * subject.shown_servers.get(device.name, np.inf)
     ]
-    if strained:
-        notes.append(f"Holds only if {listing(strained)} can take more than the log shows.")
-    return notes
+    return [f"Holds only if {listing(strained)} can take more than the log shows."] if strained else []
 
 
-def _most_users(network: Network) -> int:
-    servers = sum(device.servers or 0 for device in network.devices)
-    return min(MOST_USERS, _MOST_SOLVER_STEPS // max(servers, 1))
-
-
-def users_curve(network: Network, predictions: list[Prediction]) -> pd.DataFrame:
-    """The closed solution and its bounds, from one user to well past the knee."""
-    marks = [network.users or 0, *(each.users or 0 for each in predictions)]
-    most = min(max(ceil(2.5 * (network.knee or 0)), ceil(1.1 * max(marks)), 10), _most_users(network))
-    curve = closed_curve(network, most)
-    chosen = np.union1d(np.linspace(1, most, _MOST_CURVE_POINTS).round(), [each for each in marks if 0 < each <= most])
-    return pd.DataFrame(
-        {
-            "users": users,
-            "throughput": curve.throughput[users - 1],
-            "response_time": curve.response_time[users - 1],
-            **asdict(asymptotic_bounds(replace(network, users=users))),
-        }
-        for users in chosen.astype(int).tolist()
+def _cannot_apply(subject: Subject, scenario: Scenario) -> str | None:
+    model = subject.model
+    if model is None:
+        return subject.obstacle
+    devices, classes = (
+        [each.target for each in scenario.changes if each.target and (each.quantity in DEVICE_QUANTITIES) == on_device]
+        for on_device in (True, False)
     )
+    if absent := [name for name in devices if name not in [device.name for device in model.devices]]:
+        return f"the log shows no busy time at {listing(absent)}"
+    if absent := [name for name in classes if not (isinstance(model, MultiClass) and name in model.classes)]:
+        return f"{listing(absent)} is no class of the model" + (
+            f", as {subject.class_obstacle}" if subject.class_obstacle else ""
+        )
+    return None
 
 
-def load_curve(network: Network, max_throughput: float) -> pd.DataFrame:
-    """The open solution, from no load to just short of saturation."""
-    rates = np.linspace(0, 0.99, 100) * max_throughput
-    solutions = [solve_open(replace(network, arrival_rate=rate)) for rate in rates]
-    return pd.DataFrame({"arrival_rate": rates, "response_time": [each and each.response_time for each in solutions]})
+def _workload_notes(subject: Subject, scenario: Scenario, model: Model, network: Network) -> list[str]:
+    assert subject.model is not None
+    if total_users(model) != total_users(subject.model) and all(each.quantity != "users" for each in scenario.changes):
+        return [f"The workload is closed, so this means {count(total_users(model), 'user')}."]
+    if network.users and not network.think_time and not total_users(subject.model):
+        return ["With no think time, users are jobs in the system at once."]
+    return []

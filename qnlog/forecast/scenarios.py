@@ -3,16 +3,18 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from qnlog.errors import QnlogError, suggest
-from qnlog.model.changes import Change
+from qnlog.model.changes import DEVICE_QUANTITIES, Change, Quantity
+from qnlog.model.errors import MOST_SERVERS, MOST_USERS
 from qnlog.model.network import Network
-from qnlog.options import MOST_SERVERS, MOST_USERS, parse_count, parse_duration, parse_factor
+from qnlog.options import parse_count, parse_duration, parse_factor
 
-_FORMS = "Write it like users=40, think=2s, load=1.5, db.speed=2, db.servers=4 or db.visits=0.5."
-# A device's name may itself hold dots, commas and equals signs, so only the quantity shows where it ends.
+_FORMS = "Write it like users=40, think=2s, load=1.5, db.speed=2, db.servers=4, db.visits=0.5 or CLASS.load=2."
+# A name may itself hold dots, commas and equals signs, so only the quantity shows where it ends.
 _CHANGE = re.compile(
-    r"\s*(?:(?P<whole>users|think|load)|(?P<device>.+?)\.(?P<quantity>speed|servers|visits))\s*=(?P<value>[^,]*)(?:,|$)"
+    r"\s*(?:(?P<target>.+?)\.)??(?P<quantity>users|think|load|speed|servers|visits)\s*=(?P<value>[^,]*)(?:,|$)"
 )
 
 
@@ -23,59 +25,64 @@ class Scenario:
     is_suggested: bool = False
 
 
-def parse_scenario(text: str, devices: Sequence[str], log_name: str) -> Scenario:
+NO_CHANGE = Scenario("", ())
+
+
+def parse_scenario(text: str, devices: Sequence[str], classes: Sequence[str], source: str) -> Scenario:
     option, position = f"--what-if {text}", 0
     changes: list[Change] = []
     while position < len(text.rstrip()) or not changes:
         found = _CHANGE.match(text, position)
-        if not found or ("=" in (found["device"] or "") and found["device"] not in devices):
+        target, on_device = (found["target"], found["quantity"] in DEVICE_QUANTITIES) if found else (None, False)
+        kind, names = ("device", devices) if on_device else ("class", classes)
+        if not found or (target is None and on_device) or ("=" in (target or "") and target not in names):
             raise QnlogError(f'{option}: "{text[position:].split(",")[0]}" is not a change. {_FORMS}')
-        if found["device"] is not None and found["device"] not in devices:
-            raise QnlogError(
-                f'{option}: {log_name} has no device "{found["device"]}". {suggest(found["device"], devices)}'
-            )
-        changes.append(_parse_change(found, option))
+        if target is not None and target not in names:
+            fix = suggest(target, names) if names else "Leave the name out, or add a class column or [classes]."
+            raise QnlogError(f'{option}: {source} has no {kind} "{target}". {fix}')
+        changes.append(Change(cast(Quantity, found["quantity"]), _parse_value(found, option), target))
         position = found.end()
-    if len({(change.device, change.quantity) for change in changes}) < len(changes):
+    changed = {(change.target, change.quantity) for change in changes}
+    if len(changed) < len(changes):
         raise QnlogError(f"{option}: one quantity is changed twice. Give each scenario its own --what-if.")
-    if {"users", "load"} <= {change.quantity for change in changes}:
+    if any((target, "load") in changed for target, quantity in changed if quantity == "users"):
         raise QnlogError(f"{option}: users and load both set the amount of work. Keep one.")
     return Scenario(text, tuple(changes))
 
 
-def _parse_change(found: re.Match[str], option: str) -> Change:
-    quantity, value, device = found["whole"] or found["quantity"], found["value"].strip(), found["device"]
-    if quantity == "users":
-        return Change("users", parse_count(value, option, MOST_USERS))
-    if quantity == "servers":
-        return Change("servers", parse_count(value, option, MOST_SERVERS), device)
+def _parse_value(found: re.Match[str], option: str) -> float:
+    quantity, value = found["quantity"], found["value"].strip()
+    # One class, or one device's visits, may be turned off.
+    if value == "0" and found["target"] and quantity in ("users", "load"):
+        return 0
+    if quantity in ("users", "servers"):
+        return parse_count(value, option, MOST_USERS if quantity == "users" else MOST_SERVERS)
     if quantity == "think":
-        return Change("think", parse_duration(value, option))
+        return parse_duration(value, option)
     factor = parse_factor(value, option)
-    if quantity == "visits":
-        return Change("visits", factor, device)
-    if factor < 1e-9:
+    if factor < 1e-9 and quantity != "visits":
         raise QnlogError(f"{option}: {quantity} must be above 0. Give a factor such as 0.5 or 2.")
-    return Change("speed", factor, device) if device else Change("load", factor)
+    return factor
 
 
-def suggest_scenarios(network: Network, overload: float | None) -> list[Scenario]:
+def scenario_of(changes: Sequence[Change]) -> Scenario:
+    return Scenario(",".join(map(str, changes)), tuple(changes), is_suggested=True)
+
+
+def suggest_scenarios(network: Network, users: int, overload: float | None) -> list[Scenario]:
     """More load, a faster bottleneck and one more server. After an overload, the remedies are tried at its load."""
     bottleneck = network.bottleneck
     if bottleneck is None or bottleneck.servers is None:
         return []
-    remedies = [Change("speed", 2, bottleneck.name), Change("servers", bottleneck.servers + 1, bottleneck.name)]
-    sets: Sequence[tuple[Change, ...]]
+    remedies = [Change("speed", 2, bottleneck.name)]
+    if not bottleneck.speeds and bottleneck.servers < MOST_SERVERS:
+        remedies.append(Change("servers", bottleneck.servers + 1, bottleneck.name))
     if network.users is not None:
-        more = sorted({min(max(round(network.users * factor), network.users + 1), MOST_USERS) for factor in (1.5, 2)})
-        sets = [(Change("users", users),) for users in more] + [(remedy,) for remedy in remedies]
+        counts = {min(max(round(users * factor), users + 1), MOST_USERS) for factor in (1.5, 2)}
+        more = [Change("users", count) for count in sorted(counts)]
     elif overload is None:
-        sets = [(Change("load", 1.2),), (Change("load", 1.5),)] + [(remedy,) for remedy in remedies]
+        more = [Change("load", factor) for factor in (1.2, 1.5) if users * factor <= MOST_USERS]
     else:
         peak = Change("load", round(overload, 2))
-        sets = [(peak,)] + [(peak, remedy) for remedy in remedies]
-    return [Scenario(",".join(map(_as_text, changes)), changes, is_suggested=True) for changes in sets]
-
-
-def _as_text(change: Change) -> str:
-    return f"{'' if change.device is None else change.device + '.'}{change.quantity}={change.value:g}"
+        return [scenario_of([peak]), *(scenario_of([peak, remedy]) for remedy in remedies)]
+    return [scenario_of([change]) for change in more + remedies]

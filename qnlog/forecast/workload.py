@@ -26,12 +26,12 @@ class Workload:
 
 
 def is_closed(measurement: Measurement, options: Options) -> bool:
-    logged = _from_user_column(measurement, measurement.system.rates(measurement.grid))
+    logged = workload_from_user_column(measurement, measurement.system.rates(measurement.grid))
     return logged.is_closed or options.users is not None or options.think is not None
 
 
 def find_workload(measurement: Measurement, rates: Rates, options: Options) -> Workload:
-    logged = _from_user_column(measurement, rates)
+    logged = workload_from_user_column(measurement, rates)
     users, think = options.users, options.think
     throughput, response = rates.throughput, rates.response_time
     if users is None and think is None:
@@ -64,7 +64,7 @@ def find_workload(measurement: Measurement, rates: Rates, options: Options) -> W
     )
 
 
-def _from_user_column(measurement: Measurement, rates: Rates) -> Workload:
+def workload_from_user_column(measurement: Measurement, rates: Rates) -> Workload:
     users, jobs_done = measurement.users, measurement.system.done.sum()
     if users is None:
         return Workload()

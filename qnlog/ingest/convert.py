@@ -15,7 +15,7 @@ from qnlog.ingest.table import RawBatch, Table
 from qnlog.ingest.timestamps import AMBIGUOUS, UNREADABLE, RoundedTimeError, TimeParser
 from qnlog.ingest.values import as_durations, as_ids, as_numpy, as_text, is_blank, map_names
 from qnlog.ingest.vocabulary import BUSY, NOT_AN_EVENT, event_kind, split_unit
-from qnlog.stream.rows import DEVICE_TYPE, NEVER, NONE, Array, Kind, Rows, concatenate, take
+from qnlog.stream.rows import DEVICE_TYPE, NEVER, NO_CLASS, NONE, Array, Kind, Rows, concatenate, take
 
 NO_DEVICE = -1
 
@@ -35,6 +35,7 @@ class Converter:
     layout: Layout
     parsers: dict[str, TimeParser]
     device_code: Callable[[str], int]
+    class_code: Callable[[str], int]
     ledger: Ledger
     earliest: int
 
@@ -47,6 +48,7 @@ class Converter:
                 "device": map_names(self._column(batch, "device"), self.device_code, DEVICE_TYPE),
                 "job": self._ids(batch, "job_id"),
                 "user": self._ids(batch, "user"),
+                "job_class": self._classes(batch),
             }
             return self._events(batch, rows) if self.layout.shape == "event" else self._visits(batch, rows)
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid) as error:
@@ -118,6 +120,11 @@ class Converter:
 
     def _ids(self, batch: RawBatch, role: str) -> Array:
         return as_ids(self._column(batch, role)) if role in self.layout.columns else np.full(len(batch.positions), NONE)
+
+    def _classes(self, batch: RawBatch) -> Array:
+        if "class" not in self.layout.columns:
+            return np.full(len(batch.positions), NO_CLASS, np.int16)
+        return map_names(self._column(batch, "class"), self.class_code, np.int16)
 
     def _durations(self, batch: RawBatch) -> Array:
         return as_durations(self._column(batch, "duration"), split_unit(self.layout.columns["duration"])[1])

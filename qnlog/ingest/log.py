@@ -9,11 +9,12 @@ import numpy as np
 from qnlog.errors import QnlogError, suggest
 from qnlog.ingest.ledger import Ledger
 from qnlog.ingest.timestamps import RELATIVE_BELOW
-from qnlog.stream.rows import NEVER, NONE, SECOND, Array, Kind, Rows, events_of, size
+from qnlog.stream.rows import NEVER, NO_CLASS, NONE, SECOND, Array, Kind, Rows, events_of, size
 from qnlog.stream.spool import Spool
 
 SYSTEM = "system"
 MOST_DEVICES = 5000
+MOST_CLASS_NAMES = 1000
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,12 @@ class SourceFile:
 
 @dataclass
 class Log:
-    """`counts` is by device and kind. `tick` is the power of ten, in nanoseconds, that every time is a multiple of."""
+    """`counts` is by device and kind. `tick` is the power of ten, in nanoseconds, that divides every time."""
 
     events: Spool
     visits: Spool
     codes: dict[str, int] = field(default_factory=dict)
+    class_codes: dict[str, int] = field(default_factory=dict)
     files: list[SourceFile] = field(default_factory=list)
     ledger: Ledger = field(default_factory=Ledger)
     guesses: list[str] = field(default_factory=list)
@@ -70,6 +72,12 @@ class Log:
         if name not in names and not (name == SYSTEM and option == "--reference" and self.system is not None):
             raise QnlogError(f'{option}: {self.name} has no device "{name}". {suggest(name, names)}')
         return self.codes[name]
+
+    def class_code(self, name: str) -> int:
+        """Codes stop one past the limit, which is enough to show that it was passed."""
+        if name not in ("", "-") and len(self.class_codes) <= MOST_CLASS_NAMES:
+            self.class_codes.setdefault(name, len(self.class_codes))
+        return self.class_codes.get(name, NO_CLASS)
 
     def has_role(self, role: str) -> bool:
         return any(role in file.columns for file in self.files)

@@ -62,7 +62,7 @@ def _read_table(
         return code
 
     parsers = {role: TimeParser(options.zone, is_day_first, split_unit(columns[role])[1]) for role in layout.time_roles}
-    converter = Converter(table, layout, parsers, device_code, log.ledger, earliest)
+    converter = Converter(table, layout, parsers, device_code, log.class_code, log.ledger, earliest)
     watches = {columns[role]: SeparatorWatch() for role in (*layout.time_roles, "duration") if role in columns}
     for batch in table.read(list(dict.fromkeys(columns.values()))):
         log.add(converter.convert(batch))

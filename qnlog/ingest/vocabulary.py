@@ -43,7 +43,7 @@ USUAL_COLUMNS = {
         "jobid job requestid reqid traceid transactionid txnid correlationid caseid case caseconceptname taskid "
         "request req patient"
     ).split(),
-    "class": ["class", "jobclass", "customerclass", "workloadclass"],
+    "class": ["class", "jobclass", "customerclass", "workloadclass", "requestclass"],
     "user": ["user", "userid", "username"],
     "duration": ["duration", *_SERVICE_DURATIONS, *_RESPONSE_DURATIONS, "elapsed", "elapsedtime", "dur"],
     "arrival": _times_of(

@@ -1,5 +1,6 @@
 """Runs the passes over a log, and gathers what they measure."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
@@ -20,7 +21,7 @@ from qnlog.measure.timeline import Timeline, fill_timeline
 from qnlog.measure.users import Users, follow_users, spool_user_events
 from qnlog.measure.visits import follow_visits
 from qnlog.options import Options
-from qnlog.stream.rows import Array, Kind
+from qnlog.stream.rows import Array, Kind, Rows
 from qnlog.stream.spool import Spool
 
 _LEAST_SHARE_WITH_JOB_ID = 0.9
@@ -46,15 +47,29 @@ def measure(log: Log, options: Options) -> Measurement:
     given |= {log.code_of(name, "--delay"): Servers(None, "delay") for name in options.delays}
     if log.system is not None:
         given[log.system] = Servers(None, "delay")
-    grid, profile = make_grid(log, options), Profile(log.counts)
+    grid = make_grid(log, options)
     reference = None if options.reference is None else log.code_of(options.reference, "--reference")
-    if reference is not None and not profile.logs_ends[reference]:
+    if reference is not None and not Profile(log.counts).logs_ends[reference]:
         raise QnlogError(f'--reference: {log.name} has no completions at "{options.reference}". Name another device.')
+    return measure_on(log, grid, given, reference)
 
+
+def measure_on(
+    log: Log,
+    grid: Grid,
+    given: dict[int, Servers],
+    reference: int | None,
+    keep_stays: Callable[[Rows], None] | None = None,
+) -> Measurement:
+    """`keep_stays` is handed the whole visits to devices that log no starts."""
+    profile = Profile(log.counts)
     with ExitStack() as stack:
         assumed, probes, stays, chunks, user_events = (stack.enter_context(Spool()) for _ in range(5))
         before_all = min(log.first, int(grid.edges[0])) - 1
         pairing = follow_visits(log, profile, before_all, assumed, probes, stays)
+        if keep_stays:
+            for rows in probes.batches():
+                keep_stays(rows)
 
         tally = Tally(grid, profile.present_steps, profile.serving_steps)
         for events in chain(log.all_events(), assumed.batches()):

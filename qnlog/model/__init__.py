@@ -1,1 +1,62 @@
-"""Queueing networks: bounds, solvers and what-if changes. Pure NumPy; knows nothing of logs or files."""
+"""Queueing networks: the operational laws, bounds, solvers and sizing. It needs only NumPy, and no log.
+
+The names in `__all__` are public, and docs/model-library.md describes them. Any one unit of time will do.
+"""
+
+from qnlog.model.bounds import Bounds, asymptotic_bounds, balanced_job_bounds
+from qnlog.model.changes import Change, apply_changes
+from qnlog.model.curve import Curve, mva_curve
+from qnlog.model.errors import ModelError, UnstableError
+from qnlog.model.ladder import Rung, upgrade_ladder
+from qnlog.model.laws import (
+    demand_law,
+    forced_flow_law,
+    general_response_time_law,
+    interactive_response_time_law,
+    littles_law,
+    service_demand_law,
+    utilization_law,
+)
+from qnlog.model.network import Device, MultiClass, Network
+from qnlog.model.queues import QueueSolution, single_queue
+from qnlog.model.routing import central_server_routing, closed_visits, open_visits
+from qnlog.model.sizing import Speedup, fewest_servers, least_speedup, most_arrival_rate, most_users
+from qnlog.model.solution import DeviceSolution, Solution
+from qnlog.model.solver import solve
+
+__all__ = [
+    "Bounds",
+    "Change",
+    "Curve",
+    "Device",
+    "DeviceSolution",
+    "ModelError",
+    "MultiClass",
+    "Network",
+    "QueueSolution",
+    "Rung",
+    "Solution",
+    "Speedup",
+    "UnstableError",
+    "apply_changes",
+    "asymptotic_bounds",
+    "balanced_job_bounds",
+    "central_server_routing",
+    "closed_visits",
+    "demand_law",
+    "fewest_servers",
+    "forced_flow_law",
+    "general_response_time_law",
+    "interactive_response_time_law",
+    "least_speedup",
+    "littles_law",
+    "most_arrival_rate",
+    "most_users",
+    "mva_curve",
+    "open_visits",
+    "service_demand_law",
+    "single_queue",
+    "solve",
+    "upgrade_ladder",
+    "utilization_law",
+]

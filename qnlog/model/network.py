@@ -1,35 +1,90 @@
-"""A single-class queueing network, and its solution."""
+"""Queueing networks, with one class of jobs or several."""
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import isclose
+from typing import Self
+
+from qnlog.model.errors import MOST_SERVERS, MOST_USERS, ModelError, check_count, check_number
 
 
 @dataclass(frozen=True)
 class Device:
-    """A station that jobs visit. `servers` is None for a pure delay, where nobody queues."""
+    """A station that each job visits `visits` times. `servers` is None for a pure delay, where nobody queues.
+
+    `speeds` makes it load dependent: its pace with 1, 2, ... jobs present, as a factor on 1 / `service_time`. The last
+    one holds beyond.
+    """
 
     name: str
     service_time: float
     visits: float = 1.0
     servers: int | None = 1
+    speeds: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        key = f"devices.{self.name}"
+        checked = {
+            "service_time": check_number(f"{key}.service_time", self.service_time),
+            "visits": check_number(f"{key}.visits", self.visits),
+            "servers": None if self.servers is None else check_count(f"{key}.servers", self.servers, 1, MOST_SERVERS),
+            "speeds": tuple(check_number(f"{key}.speeds", speed, positive=True) for speed in self.speeds),
+        }
+        vars(self).update(checked)
+        if self.speeds and self.servers != 1:
+            raise ModelError(f"{key} is load dependent, which already says how parallel it is. Leave out its servers.")
+
+    @classmethod
+    def load_dependent(cls, name: str, service_times: Sequence[float], visits: float = 1.0) -> Self:
+        """From the mean time between completions with 1, 2, ... jobs present."""
+        key = f"devices.{name}.service_time_by_queue_length"
+        times = [check_number(key, time, positive=True) for time in service_times]
+        if not times:
+            raise ModelError(f"{key} is empty. Give a time for one job present, at least.")
+        return cls(name, times[0], visits, speeds=tuple(times[0] / time for time in times))
 
     @property
     def demand(self) -> float:
         return self.service_time * self.visits
 
     @property
+    def capacity(self) -> float | None:
+        """The service given each second under a long queue: the servers, or the last speed. None for a delay."""
+        return self.speeds[-1] if self.speeds else self.servers
+
+    @property
     def demand_per_server(self) -> float:
         """Seconds of the device's capacity that one job uses up; a delay has no capacity to use up."""
-        return 0.0 if self.servers is None else self.demand / self.servers
+        return 0.0 if self.capacity is None else self.demand / self.capacity
 
 
 @dataclass(frozen=True)
 class Network:
-    """Closed if `users` is given; otherwise open, with jobs entering at `arrival_rate`."""
+    """One class of jobs. Closed if `users` is given; otherwise open, with jobs entering at `arrival_rate`."""
 
-    devices: tuple[Device, ...]
+    devices: Sequence[Device]
     users: int | None = None
     think_time: float = 0.0
     arrival_rate: float = 0.0
+
+    def __post_init__(self) -> None:
+        checked = {
+            "devices": tuple(self.devices),
+            "users": None if self.users is None else check_count("users", self.users, 0, MOST_USERS),
+            "think_time": check_number("think_time", self.think_time),
+            "arrival_rate": check_number("arrival_rate", self.arrival_rate),
+        }
+        vars(self).update(checked)
+        if self.users is not None and self.arrival_rate:
+            raise ModelError("users and arrival_rate both set the amount of work. Keep one.")
+        if twice := [name for name, times in Counter(each.name for each in self.devices).items() if times > 1]:
+            raise ModelError(f"devices.{twice[0]} is given twice. Give each device its own name.")
+        if self.total_demand == 0:
+            raise ModelError("devices: there is no work to do. Give a device some visits and service time.")
+
+    def __getitem__(self, name: str) -> Device:
+        return {device.name: device for device in self.devices}[name]
 
     @property
     def total_demand(self) -> float:
@@ -47,8 +102,13 @@ class Network:
 
     @property
     def max_throughput(self) -> float | None:
-        bottleneck = self.bottleneck
-        return None if bottleneck is None else 1 / bottleneck.demand_per_server
+        """None if every device is a delay. Users can hold a thrashing device at its best speed; arrivals cannot."""
+        is_closed = self.users is not None
+        limits = [
+            max(each.speeds) / each.demand if each.speeds and is_closed else 1 / each.demand_per_server
+            for each in self.ranking
+        ]
+        return min(limits, default=None)
 
     @property
     def knee(self) -> float | None:
@@ -56,18 +116,61 @@ class Network:
         ceiling = self.max_throughput
         return None if ceiling is None else (self.total_demand + self.think_time) * ceiling
 
+    def with_reference(self, name: str) -> Self:
+        """The same system, counting a job done at each completion of this device. Utilizations and queues stay."""
+        visits = next((device.visits for device in self.devices if device.name == name), 0)
+        if not visits:
+            raise ModelError(f'reference = "{name}" will not do. Name a device that jobs visit.')
+        devices = [replace(device, visits=device.visits / visits) for device in self.devices]
+        return replace(
+            self, devices=devices, think_time=self.think_time / visits, arrival_rate=self.arrival_rate * visits
+        )
+
 
 @dataclass(frozen=True)
-class Solution:
-    """Steady-state means. `response_time` leaves out think time; `residence_times` are per job, in device order."""
+class MultiClass:
+    """Classes of jobs, each open or closed, that share the devices which have the same name."""
 
-    throughput: float
-    residence_times: tuple[float, ...]
+    classes: Mapping[str, Network]
+    devices: tuple[Device, ...] = field(init=False, repr=False, compare=False)
 
-    @property
-    def response_time(self) -> float:
-        return sum(self.residence_times)
+    def __post_init__(self) -> None:
+        shared: dict[str, Device] = {}
+        for device in (device for network in self.classes.values() for device in network.devices):
+            first = shared.setdefault(device.name, device)
+            is_alike = first.servers == device.servers and len(first.speeds) == len(device.speeds)
+            if not (is_alike and all(map(isclose, first.speeds, device.speeds))):
+                raise ModelError(f"devices.{device.name} must have the same servers and speeds for every class.")
+        if not any(network.users or network.arrival_rate for network in self.classes.values()):
+            raise ModelError("classes: there is no work to do. Give a class some users or an arrival_rate.")
+        # Only their names, servers and speeds hold for every class.
+        vars(self).update(classes=dict(self.classes), devices=tuple(shared.values()))
 
-    @property
-    def queue_lengths(self) -> tuple[float, ...]:
-        return tuple(self.throughput * residence for residence in self.residence_times)
+    def blend(self, throughputs: Mapping[str, float]) -> Network:
+        """One class whose jobs are these classes' mixed in proportion to their throughputs. Closed if they all are."""
+        total = sum(throughputs.values())
+        visits, demands = ({device.name: 0.0 for device in self.devices} for _ in range(2))
+        for name, throughput in throughputs.items():
+            for device in self.classes[name].devices:
+                visits[device.name] += device.visits * throughput / total
+                demands[device.name] += device.demand * throughput / total
+        devices = [
+            replace(each, visits=visits[each.name], service_time=demands[each.name] / (visits[each.name] or 1))
+            for each in self.devices
+        ]
+        mixed = {name: self.classes[name] for name, throughput in throughputs.items() if throughput}
+        if any(network.users is None for network in mixed.values()):
+            return Network(devices, arrival_rate=total)
+        think_time = sum(network.think_time * throughputs[name] for name, network in mixed.items()) / total
+        return Network(devices, min(total_users(self), MOST_USERS), think_time)
+
+
+Model = Network | MultiClass
+
+
+def classes_of(model: Model) -> Mapping[str, Network]:
+    return model.classes if isinstance(model, MultiClass) else {"": model}
+
+
+def total_users(model: Model) -> int:
+    return sum(network.users or 0 for network in classes_of(model).values())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qnlog.measure.profile import FEW_VISITS
-from qnlog.report.sentences import busiest_first
+from qnlog.report.cells import busiest_first
 from qnlog.results import Analysis
 from qnlog.stream.rows import Array, begins_run
 from qnlog.wording import instant, percent, shorten

@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qnlog.results import Analysis
+from qnlog.results import Analysis, Result
 
 REPORT_SCHEMA = 1
+_SECTIONS = (
+    *("system", "devices", "classes", "baseline", "bottleneck", "bounds", "balanced_bounds"),
+    *("what_if", "ladder", "sizing", "users_curve", "warnings"),
+)
 _BALANCE_EFFECTS = {
     "held": "Throughput can stand for the arrival rate, as the laws and the model need.",
     "violated": "Averages over the period mix in unbalanced stretches; the model leaves those out where it can.",
@@ -18,27 +22,18 @@ _BALANCE_EFFECTS = {
 }
 
 
-def report_document(analysis: Analysis) -> dict[str, Any]:
-    balance = analysis.flow_balance
+def report_document(result: Result) -> dict[str, Any]:
+    sections = {name: getattr(result, name) for name in _SECTIONS}
+    if not isinstance(result, Analysis):
+        return document(**sections)
+    balance = result.flow_balance
     assumption = {
         "status": balance.status,
         "devices": list(dict.fromkeys(finding.device for finding in balance.findings)),
         "effect": _BALANCE_EFFECTS[balance.status],
     }
-    return document(
-        period=analysis.period,
-        input=analysis.input,
-        system=analysis.system,
-        devices=analysis.devices,
-        classes={},
-        flow_balance=balance,
-        assumptions={"flow_balance": assumption},
-        baseline=analysis.baseline,
-        bottleneck=analysis.bottleneck,
-        bounds=analysis.bounds,
-        what_if=analysis.what_if,
-        warnings=analysis.warnings,
-    )
+    assumptions = {"flow_balance": assumption}
+    return document(period=result.period, input=result.input, flow_balance=balance, assumptions=assumptions, **sections)
 
 
 def document(**sections: object) -> dict[str, Any]:

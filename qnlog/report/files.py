@@ -8,24 +8,23 @@ import pandas as pd
 import tomli_w
 
 from qnlog.errors import QnlogError
-from qnlog.forecast.model_file import MODEL_SCHEMA
+from qnlog.forecast.model_writer import MODEL_SCHEMA
 from qnlog.report.document import report_document, to_json
-from qnlog.results import Analysis
+from qnlog.results import Analysis, Result, Solved
 from qnlog.wording import printable
 
 _FORMULA_MARKS = tuple("=+-@\t\r＝＋－＠")  # noqa: RUF001 (spreadsheets in East Asian locales take the wide forms too)
 
 
-def write_report(analysis: Analysis, folder: Path) -> None:
+def write_report(result: Result, folder: Path) -> None:
     from qnlog.report.page import render_page
 
-    contents = {
-        "report.html": render_page(analysis).encode(),
-        "report.json": to_json(report_document(analysis)).encode(),
-        "windows.parquet": to_parquet(analysis.windows),
-        "model.toml": _model_toml(analysis).encode(),
-    }
-    write_together(folder, contents, [file.name for file in analysis.input.files])
+    contents = {"report.html": render_page(result).encode(), "report.json": to_json(report_document(result)).encode()}
+    inputs = [result.name] if isinstance(result, Solved) else []
+    if isinstance(result, Analysis):
+        contents |= {"windows.parquet": to_parquet(result.windows), "model.toml": _model_toml(result).encode()}
+        inputs = [file.name for file in result.input.files]
+    write_together(folder, contents, inputs)
 
 
 def to_parquet(windows: pd.DataFrame) -> bytes:
@@ -51,7 +50,7 @@ def write_together(folder: Path, contents: dict[str, bytes], logs: list[str]) ->
         if target.is_dir():
             raise QnlogError(f"{target} is a folder, so it cannot be written. Choose another --out.")
         if target.exists() and any(Path(log).exists() and target.samefile(log) for log in logs):
-            raise QnlogError(f"{target} is one of the logs, and would be overwritten. Choose another --out.")
+            raise QnlogError(f"{target} is one of the inputs, and would be overwritten. Choose another --out.")
     created = [each for each in (folder, *folder.parents) if not each.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -3,15 +3,15 @@
 import jinja2
 
 from qnlog import __version__, wording
-from qnlog.report import sentences
+from qnlog.report import advice, cells, sentences
 from qnlog.report.balance_map import balance_map
 from qnlog.report.charts import capacity_charts, chart_style, demand_chart, time_charts
-from qnlog.results import Analysis
+from qnlog.results import Analysis, Result
 
 _FILTERS = ("number", "percent", "duration", "rate", "count", "whole", "shorten", "listing")
 
 
-def render_page(analysis: Analysis) -> str:
+def render_page(result: Result) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("qnlog.report"),
         autoescape=True,
@@ -22,13 +22,10 @@ def render_page(analysis: Analysis) -> str:
     )
     environment.filters |= {name: getattr(wording, name) for name in _FILTERS}
     with chart_style():
-        measured = [*time_charts(analysis), *filter(None, [demand_chart(analysis)])]
-        modelled = list(capacity_charts(analysis))
-    return environment.get_template("report.html").render(
-        analysis=analysis,
-        say=sentences,
-        version=__version__,
-        measured_charts=measured,
-        modelled_charts=modelled,
-        balance_map=balance_map(analysis),
-    )
+        own_charts = list(time_charts(result)) if isinstance(result, Analysis) else []
+        own_charts += filter(None, [demand_chart(result)])
+        context = {"own_charts": own_charts, "modelled_charts": list(capacity_charts(result))}
+    environment.globals |= {"result": result, "say": sentences, "advice": advice, "cells": cells, **context}
+    if isinstance(result, Analysis):
+        return environment.get_template("log.html").render(version=__version__, balance_map=balance_map(result))
+    return environment.get_template("model.html").render(version=__version__)

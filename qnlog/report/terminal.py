@@ -7,13 +7,14 @@ import click
 import pandas as pd
 
 from qnlog.checks.flow_balance import FlowBalance
-from qnlog.report import sentences
-from qnlog.results import Analysis, Input, Period
+from qnlog.report import advice, cells, sentences
+from qnlog.results import Analysis, Input, Period, Result, Solved
 from qnlog.wording import UNKNOWN, duration, instant, number, percent, printable, rate, shorten, whole
 
 WIDTH = 80
 WARNINGS_SHOWN = 2
 _SCREEN_LINES = 23
+_MOST_CLASSES = 8
 _STATUS_COLORS = {"held": "green", "violated": "red", "inconclusive": "yellow"}
 
 
@@ -22,19 +23,38 @@ def report_text(analysis: Analysis) -> str:
     balance = analysis.flow_balance
     details = sentences.balance_sentences(balance)[1:] if balance.findings else []
     screen = _SCREEN_LINES - sum(len(wrap(warning)) for warning in analysis.warnings[:WARNINGS_SHOWN])
-    bottleneck = sentences.bottleneck_sentences(analysis)
     lines = [
         f"{shorten(sentences.log_name(analysis.input), 28)}: {sentences.period_text(analysis.period)}",
         *wrap(sentences.workload_text(analysis)),
         "",
         *_status_lines(balance),
         *wrap(" ".join(details), "  "),
-        *(click.style(line, bold=True) for line in wrap(bottleneck[0])),
-        *wrap(" ".join(bottleneck[1:]), "  "),
+        *_answer_lines(advice.bottleneck_sentences(analysis)),
+        *_answer_lines(advice.sizing_sentences(analysis)),
     ]
     what_if = _what_if_lines(analysis, most=max(screen - len(lines) - 6, 4))
     devices = _device_lines(analysis.devices, most=max(screen - len(lines) - len(what_if) - 2, 3))
-    return "\n".join(lines + devices + what_if)
+    classes = _class_lines(analysis)
+    return "\n".join(
+        lines + devices + (classes if len(lines + devices + classes + what_if) <= screen else []) + what_if
+    )
+
+
+def solved_text(solved: Solved) -> str:
+    answers = (sentences.solution_sentences, advice.bottleneck_sentences, advice.sizing_sentences)
+    lines = [line for answer in answers for line in _answer_lines(answer(solved))]
+    lines += _device_lines(solved.devices, most=6) + _class_lines(solved) + _what_if_lines(solved, most=5)
+    if steps := cells.ladder_cells(solved):
+        rows = [
+            [shorten(c["change"], 28), c["ceiling"], c["response_time"], c["gain"], shorten(c["bottleneck"], 18)]
+            for c in steps
+        ]
+        lines += [
+            "",
+            *_aligned(["upgrade ladder", "ceiling", "response", "gain", "bottleneck"], rows),
+            *wrap(advice.ladder_text(solved)),
+        ]
+    return "\n".join(lines)
 
 
 def balance_text(balance: FlowBalance) -> str:
@@ -65,9 +85,9 @@ def inspect_text(period: Period, source: Input, devices: pd.DataFrame) -> str:
         [
             shorten(str(row.Index), 36),
             *map(whole, (row.arrivals, row.completions, row.drops)),
-            sentences.servers_text(row),
+            cells.servers_text(row),
         ]
-        for row in sentences.device_rows(devices)
+        for row in cells.device_rows(devices)
     ]
     lines += ["", *_aligned(["device", "arrivals", "completions", "drops", "servers"], table), "", "Guessed:"]
     for guess in source.guesses:
@@ -97,37 +117,51 @@ def wrap(text: str, indent: str = "") -> list[str]:
     )
 
 
+def _answer_lines(answer: list[str]) -> list[str]:
+    return [*(click.style(line, bold=True) for line in wrap("".join(answer[:1]))), *wrap(" ".join(answer[1:]), "  ")]
+
+
 def _status_lines(balance: FlowBalance) -> list[str]:
     return [click.style(line, fg=_STATUS_COLORS[balance.status], bold=True) for line in wrap(balance.summary)]
 
 
 def _device_lines(devices: pd.DataFrame, most: int) -> list[str]:
-    shown = sentences.busiest_first(devices).head(min(most, 6))
+    shown = cells.busiest_first(devices).head(min(most, 6))
     rows = [
         [
             shorten(str(row.Index), 26),
-            sentences.servers_text(row),
-            percent(row.utilization),
+            cells.servers_text(row),
+            cells.busy_text(row),
             *map(duration, (row.demand, row.response_time)),
             number(row.queue_length),
         ]
-        for row in sentences.device_rows(shown)
+        for row in cells.device_rows(shown)
     ]
     title = "device" if len(shown) == len(devices) else f"device ({len(shown)} of {len(devices):,})"
     return ["", *_aligned([title, "servers", "busy", "demand", "response", "queue"], rows)] if rows else []
 
 
-def _what_if_lines(analysis: Analysis, most: int) -> list[str]:
-    cells = sentences.what_if_cells(analysis)
-    asked = [cell for cell in cells if cell["asked"]]
+def _class_lines(result: Result) -> list[str]:
+    rows = [[shorten(row[0], 20), *row[1:4]] for row in cells.class_cells(result)]
+    title = "class" if len(rows) <= _MOST_CLASSES else f"class ({_MOST_CLASSES} of {len(rows)})"
+    users = "users, think" if any(row[1] for row in rows) else ""
+    return ["", *_aligned([title, users, "throughput", "response"], rows[:_MOST_CLASSES])] if rows else []
+
+
+def _what_if_lines(result: Result, most: int) -> list[str]:
+    every = cells.what_if_cells(result)
+    asked = [each for each in every if each["asked"]]
     # Every scenario that the user asked for is shown, screen or no screen.
-    cells = [cell for cell in cells[:1] if not cell["asked"]] + asked if asked else cells[:most]
+    shown = [each for each in every[:1] if not each["asked"]] + asked if asked else every[:most]
     rows = [
-        [shorten(c["change"], 32), c["throughput"], c["response_time"], shorten(c["bottleneck"], 23)] for c in cells
+        [shorten(c["change"], 32), c["throughput"], c["response_time"], shorten(c["bottleneck"], 23)] for c in shown
     ]
-    notes = dict.fromkeys(cell["note"] for cell in cells if cell["note"] and cell["throughput"] != "unstable")
-    table = _aligned(["what if", "throughput", "response", "bottleneck"], rows)
-    return ["", *table, *wrap(" ".join(notes))] if rows else []
+    header, *table = _aligned(["what if", "throughput", "response", "bottleneck"], rows)
+    lines = ["", header]
+    for each, line in zip(shown, table, strict=True):
+        lines += [line, *(wrap(each["classes"], "  ") if each["asked"] else [])]
+    notes = dict.fromkeys(each["note"] for each in shown if each["note"] and each["throughput"] != "unstable")
+    return [*lines, *wrap(" ".join(notes))] if rows else []
 
 
 def _aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:

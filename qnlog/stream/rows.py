@@ -1,7 +1,7 @@
 """A batch of rows is a dict of equally long NumPy columns.
 
-Events have `time`, `device`, `kind`, `job` and `user`.
-Visits have `arrival`, `start`, `end`, `dropped`, `device`, `job` and `user`.
+Events have `time`, `device`, `kind`, `job`, `user` and `job_class`.
+Visits have `arrival`, `start`, `end`, `dropped`, `device`, `job`, `user` and `job_class`.
 Times are int64 nanoseconds since the epoch, and NONE stands for a time or an id that was not logged.
 """
 
@@ -19,6 +19,7 @@ NONE = np.iinfo(np.int64).min
 NEVER = np.iinfo(np.int64).max
 SECOND = 10**9
 DEVICE_TYPE = np.int16
+NO_CLASS = -1
 
 
 class Kind(IntEnum):

@@ -7,18 +7,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from qnlog.report.cells import busiest_first
 from qnlog.report.charts.canvas import BLUE, GREY, INK, RED, Chart, Key, finish, new_axes
-from qnlog.report.sentences import busiest_first
-from qnlog.results import Analysis
+from qnlog.results import Result
 from qnlog.wording import duration_unit, number, rate, rate_unit, shorten
 
 _MOST_BARS = 10
 _PALE = "#c9d6e3"
-_MEASURED, _BOUNDS = Key("measured", RED, "dot"), Key("bounds", GREY, "dashed")
+_BOUNDS = Key("bounds", GREY, "dashed")
 
 
-def demand_chart(analysis: Analysis) -> Chart | None:
-    devices = busiest_first(analysis.devices[analysis.devices["demand"] > 0])
+def demand_chart(result: Result) -> Chart | None:
+    devices = busiest_first(result.devices[result.devices["demand"] > 0])
     shown = devices.head(_MOST_BARS)
     if shown.empty:
         return None
@@ -27,7 +27,7 @@ def demand_chart(analysis: Analysis) -> Chart | None:
     per_server = demands / shown["servers"].to_numpy(float, na_value=np.nan)
     axes = new_axes(f"Service per job ({unit})", height=max(2.7, 0.6 + 0.24 * len(shown)))
     axes.barh(places, demands, 0.6, color=_PALE)
-    colors = [RED if name == analysis.bottleneck.device else BLUE for name in shown.index]
+    colors = [RED if name == result.bottleneck.device else BLUE for name in shown.index]
     axes.barh(places, np.nan_to_num(per_server), 0.6, color=colors)
     axes.set_yticks(places, [shorten(name, 22) for name in shown.index])
     axes.set_ylim(max(len(shown), 3) - 0.4, -0.6)
@@ -38,72 +38,80 @@ def demand_chart(analysis: Analysis) -> Chart | None:
     return finish(axes, "Demands", keys, f"The highest demand per server sets the ceiling. {caption}")
 
 
-def capacity_charts(analysis: Analysis) -> Iterator[Chart]:
-    if analysis.load_curve is not None:
-        yield from _against_arrival_rate(analysis, analysis.load_curve)
-    if analysis.users_curve is not None:
-        yield from _against_users(analysis, analysis.users_curve)
+def capacity_charts(result: Result) -> Iterator[Chart]:
+    if result.load_curve is not None:
+        yield from _against_arrival_rate(result, result.load_curve)
+    if result.users_curve is not None:
+        yield from _against_users(result, result.users_curve)
 
 
-def _against_arrival_rate(analysis: Analysis, curve: pd.DataFrame) -> Iterator[Chart]:
-    baseline, ceiling = analysis.baseline, analysis.bottleneck.max_throughput
-    least = analysis.bounds.response_time_lower
-    assert ceiling and least and analysis.model
+def _against_arrival_rate(result: Result, curve: pd.DataFrame) -> Iterator[Chart]:
+    baseline, ceiling = result.baseline, result.bottleneck.max_throughput
+    least = result.bounds.response_time_lower
+    assert ceiling and least and baseline.arrival_rate
+    throughput, response_time, key = _present_point(result)
     unit, per = rate_unit(ceiling)
-    load, label = analysis.model["arrival_rate"] * per, f"Arrival rate (jobs/{unit})"
+    load, label = baseline.arrival_rate * per, f"Arrival rate (jobs/{unit})"
     most = max(1.25 * ceiling * per, 1.1 * load)
 
     axes = new_axes(label, f"Throughput (jobs/{unit})")
     axes.axhline(ceiling * per, color=GREY, linestyle="--", linewidth=1)
     axes.plot([0, ceiling * per, most], [0, ceiling * per, ceiling * per], color=BLUE)
-    keys = [Key("model", BLUE), _BOUNDS, *_mark(axes, load, baseline.throughput, 1 / per)]
-    axes.set(xlim=(0, most), ylim=(0, 1.15 * max(ceiling, baseline.throughput or 0) * per))
+    keys = [Key("model", BLUE), _BOUNDS, *_mark(axes, load, throughput, 1 / per, key)]
+    axes.set(xlim=(0, most), ylim=(0, 1.15 * max(ceiling, throughput or 0) * per))
     yield finish(
         axes, "Throughput against load", keys, f"Beyond {rate(ceiling)}, extra arrivals only add to the backlog."
     )
 
-    top = max(1.1 * curve["response_time"].iloc[-8], 1.2 * (baseline.response_time or 0))
+    top = max(1.1 * curve["response_time"].iloc[-8], 1.2 * (response_time or 0))
     time_unit, seconds = duration_unit(top / 2)
     axes = new_axes(label, f"Response time ({time_unit})")
     axes.plot([0, ceiling * per, ceiling * per], np.array([least, least, top]) / seconds, "--", color=GREY, linewidth=1)
     axes.plot(curve["arrival_rate"] * per, curve["response_time"] / seconds, color=BLUE)
-    keys = [Key("model", BLUE), _BOUNDS, *_mark(axes, load, baseline.response_time, seconds)]
+    keys = [Key("model", BLUE), _BOUNDS, *_mark(axes, load, response_time, seconds, key)]
     axes.set(xlim=(0, most), ylim=(0, top / seconds))
     yield finish(axes, "Response time against load", keys)
 
 
-def _against_users(analysis: Analysis, curve: pd.DataFrame) -> Iterator[Chart]:
-    baseline, found, think = analysis.baseline, analysis.bottleneck, analysis.system.think_time or 0.0
-    assert found.max_throughput and found.knee and analysis.model
-    users = analysis.model.get("users")
-    if users is None and baseline.throughput and baseline.response_time:
-        users = baseline.throughput * (baseline.response_time + think)
-    who = "users" if think or "users" in analysis.model else "jobs in the system"
+def _against_users(result: Result, curve: pd.DataFrame) -> Iterator[Chart]:
+    baseline, found = result.baseline, result.bottleneck
+    throughput, response_time, key = _present_point(result)
+    users = baseline.users or (throughput and response_time and throughput * response_time)
+    who = "users" if baseline.users else "jobs in the system"
 
     def draw(quantity: str, label: str, unit: float, measured: float | None) -> tuple[Axes, list[Key]]:
         axes = new_axes(who.capitalize(), label)
         for bound in ("lower", "upper"):
             axes.plot(curve["users"], curve[f"{quantity}_{bound}"] / unit, "--", color=GREY, linewidth=1)
         axes.plot(curve["users"], curve[quantity] / unit, color=BLUE)
-        axes.axvline(found.knee or 0, color=INK, linestyle=":", linewidth=1)
-        keys = [Key("MVA", BLUE), _BOUNDS, Key("knee", INK, "dotted"), *_mark(axes, users, measured, unit)]
+        keys = [Key("MVA", BLUE), _BOUNDS, *_mark(axes, users, measured, unit, key)]
+        if found.knee:
+            axes.axvline(found.knee, color=INK, linestyle=":", linewidth=1)
+            keys.append(Key("knee", INK, "dotted"))
         axes.set_xlim(0, max(curve["users"].max(), 1.05 * (users or 0)))
         axes.set_ylim(0, 1.15 * max(curve[quantity].max(), measured or 0) / unit)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         return axes, keys
 
-    unit, per = rate_unit(found.max_throughput)
-    axes, keys = draw("throughput", f"Throughput (jobs/{unit})", 1 / per, baseline.throughput)
-    caption = f"Past the knee, at {number(found.knee)} {who}, more of them mostly wait."
+    unit, per = rate_unit(curve["throughput"].max())
+    axes, keys = draw("throughput", f"Throughput (jobs/{unit})", 1 / per, throughput)
+    caption = f"Past the knee, at {number(found.knee)} {who}, more of them mostly wait." if found.knee else ""
     yield finish(axes, f"Throughput against {who}", keys, caption)
     unit, seconds = duration_unit(curve["response_time"].max())
-    axes, keys = draw("response_time", f"Response time ({unit})", seconds, baseline.response_time)
-    caption = "This curve holds the count fixed. The log's count varied, which costs some waiting."
-    yield finish(axes, f"Response time against {who}", keys, "" if "users" in analysis.model else caption)
+    axes, keys = draw("response_time", f"Response time ({unit})", seconds, response_time)
+    caption = "This curve holds the count fixed. Under open arrivals it varies, which costs some waiting."
+    yield finish(axes, f"Response time against {who}", keys, "" if baseline.users else caption)
 
 
-def _mark(axes: Axes, load: float | None, measured: float | None, unit: float) -> list[Key]:
+def _present_point(result: Result) -> tuple[float | None, float | None, Key]:
+    baseline = result.baseline
+    if baseline.throughput is None:
+        return baseline.model_throughput, baseline.model_response_time, Key("as given", RED, "dot")
+    return baseline.throughput, baseline.response_time, Key("measured", RED, "dot")
+
+
+def _mark(axes: Axes, load: float | None, measured: float | None, unit: float, key: Key) -> list[Key]:
     if load is None or measured is None:
         return []
     axes.plot([load], [measured / unit], "o", color=RED, markersize=6, zorder=10, clip_on=False)
-    return [_MEASURED]
+    return [key]

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import PercentFormatter
 
+from qnlog.report.cells import busiest_first
 from qnlog.report.charts.canvas import COLORS, SHADE, Chart, Key, finish, new_axes
-from qnlog.report.sentences import busiest_first
 from qnlog.results import Analysis
 from qnlog.stream.rows import Array
 from qnlog.wording import rate_unit, shorten

@@ -1,0 +1,117 @@
+"""Each class of jobs, measured as a log of its own, with its share of each device's busy time."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from qnlog.ingest.log import MOST_CLASS_NAMES, Log
+from qnlog.measure.class_logs import MOST_CLASSES, OTHERS, split_by_class
+from qnlog.measure.class_service import service_in_turn
+from qnlog.measure.devices import DeviceFlow
+from qnlog.measure.measurement import Measurement, measure_on
+from qnlog.measure.servers import Servers
+from qnlog.stream.rows import Array, Rows, size
+from qnlog.stream.spool import Spool
+from qnlog.wording import listing
+
+_MOST_CELLS = 10_000_000
+_MOST_MISMATCH = 0.05
+_LITTLE_WAITING = 1.05
+
+
+@dataclass(frozen=True)
+class Classes:
+    by_name: dict[str, Measurement] = field(default_factory=dict)
+    guesses: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def measure_classes(log: Log, whole: Measurement) -> Classes:
+    if not log.class_codes:
+        return Classes()
+    if len(log.class_codes) > MOST_CLASS_NAMES:
+        return _given_up(f"there are over {MOST_CLASS_NAMES:,}, so the column looks like an id")
+    if min(len(log.class_codes), MOST_CLASSES) * len(log.codes) * whole.grid.slices > _MOST_CELLS:
+        return _given_up("there are too many windows for so many devices; give a wider --window")
+    unknown_servers = dict.fromkeys(log.codes.values(), Servers(None, "delay"))
+    counting = log.codes.get(whole.system.counted_at or "")
+    parts: dict[str, Measurement] = {}
+    with Spool() as visits:
+        for name, part in split_by_class(log):
+            if not part.resources:
+                return _given_up("some are named only on whole requests, with no job ids to pass them on by")
+            reference = counting if counting in part.resources else None
+            parts[name] = measure_on(part, whole.grid, unknown_servers, reference, partial(_keep, visits, len(parts)))
+        at_device = {flow.name: [_flow_at(part, flow.name) for part in parts.values()] for flow in whole.devices}
+        if odd := [flow.name for flow in whole.devices if not _adds_up(flow, at_device[flow.name])]:
+            return _given_up(f"they do not add up at {listing(odd)}; give every line of a visit the same class")
+        unclear = [flow for flow in whole.devices if _is_service_unclear(flow, at_device[flow.name])]
+        servers = {
+            log.codes[flow.name]: flow.servers.count for flow in unclear if flow.servers.count and flow.is_paired
+        }
+        in_turn = service_in_turn(visits, servers, len(parts), whole.grid)
+
+    shares = {flow.name: _stacked(at_device[flow.name], "busy_time", whole) for flow in whole.devices}
+    shares |= {flow.name: shares[flow.name] * np.nan for flow in unclear if log.codes[flow.name] not in servers}
+    shares |= {log.devices[code]: seconds for code, seconds in in_turn.items()}
+    found = Classes(_with_busy_times(parts, whole, shares))
+    if OTHERS in parts:
+        found.guesses.append(f"All but the {MOST_CLASSES - 1} commonest classes were joined as {OTHERS}.")
+    if names := listing(sorted(log.devices[code] for code in in_turn)):
+        found.guesses.append(f"Each class's service at {names} follows from taking jobs in the order of their arrival.")
+    if names := listing(sorted(log.devices[code] for code in servers.keys() - in_turn.keys())):
+        found.warnings.append(
+            f"Jobs overtake each other at {names}, which logs no starts. Demands by class there assume equal sharing."
+        )
+    return found
+
+
+def _given_up(reason: str) -> Classes:
+    return Classes(warnings=[f"Classes were not measured: {reason}."])
+
+
+def _keep(visits: Spool, job_class: int, rows: Rows) -> None:
+    visits.append(rows | {"job_class": np.full(size(rows), job_class, np.int16)})
+
+
+def _flow_at(part: Measurement, device: str) -> DeviceFlow | None:
+    return next((flow for flow in part.devices if flow.name == device), None)
+
+
+def _stacked(flows: list[DeviceFlow | None], column: str, whole: Measurement) -> Array:
+    return np.array([getattr(flow, column) if flow else np.zeros(whole.grid.slices) for flow in flows])
+
+
+def _adds_up(whole: DeviceFlow, flows: list[DeviceFlow | None]) -> bool:
+    column = "busy_time" if np.isnan(whole.area[0]) and whole.busy_from == "starts" else "area"
+    total, parts = getattr(whole, column).sum(), sum(np.nansum(getattr(flow, column)) for flow in flows if flow)
+    return not abs(parts - total) > _MOST_MISMATCH * total
+
+
+def _is_service_unclear(whole: DeviceFlow, flows: list[DeviceFlow | None]) -> bool:
+    """Whether several classes waited there, and only their whole stays are logged."""
+    sources = [flow.busy_from for flow in flows if flow]
+    return len(sources) > 1 and "presence" in sources and whole.area.sum() > _LITTLE_WAITING * whole.busy_time.sum()
+
+
+def _with_busy_times(
+    parts: dict[str, Measurement], whole: Measurement, shares: dict[str, Array]
+) -> dict[str, Measurement]:
+    """The classes' busy times are made to add up to each device's."""
+    busy_times = {}
+    for flow in whole.devices:
+        by_class = shares[flow.name]
+        total = by_class.sum(axis=0)
+        by_class = by_class * flow.busy_time / np.where(total == 0, 1, total)
+        busy_times[flow.name] = by_class * flow.busy_time.sum() / (by_class.sum() or 1)
+    of_whole = {flow.name: flow for flow in whole.devices}
+
+    def shared(flow: DeviceFlow, row: int) -> DeviceFlow:
+        device = of_whole[flow.name]
+        return replace(flow, busy_time=busy_times[flow.name][row], busy_from=device.busy_from, servers=device.servers)
+
+    return {
+        name: replace(part, devices=[shared(flow, row) for flow in part.devices])
+        for row, (name, part) in enumerate(parts.items())
+    }

@@ -1,0 +1,43 @@
+"""What the model library raises."""
+
+import math
+from numbers import Real
+
+MOST_USERS = 1_000_000
+MOST_SERVERS = 100_000
+_LARGEST, _SMALLEST = 1e15, 1e-30
+
+
+class ModelError(ValueError):
+    """A model that cannot be solved as given. The message names the key."""
+
+
+class UnstableError(ModelError):
+    """Work arrives faster than `device` can serve it, so there is no steady state. `utilization` is 1 or more."""
+
+    def __init__(self, device: str, utilization: float) -> None:
+        super().__init__(device, utilization)
+        self.device, self.utilization = device, utilization
+
+    def __str__(self) -> str:
+        return f"unstable: the load needs {self.utilization:.0%} of {self.device}, so its backlog grows without end."
+
+
+def check_number(key: str, value: object, positive: bool = False) -> float:
+    number = float(value) if _is_modest(value) and isinstance(value, Real) else math.nan
+    if not (_SMALLEST <= number <= _LARGEST or (number == 0 and not positive)):
+        least = "above 0" if positive else "from 0"
+        raise ModelError(f"{key} = {value!r:.40} will not do. Give a number {least} up to 1e15.")
+    return number
+
+
+def check_count(key: str, value: object, least: int, most: int) -> int:
+    number = float(value) if _is_modest(value) and isinstance(value, Real) else math.nan
+    if not (least <= number <= most and number.is_integer()):
+        raise ModelError(f"{key} = {value!r:.40} will not do. Give a whole number from {least} to {most:,}.")
+    return int(number)
+
+
+def _is_modest(value: object) -> bool:
+    """Whether it is no truth value, and no integer too large for a float."""
+    return not isinstance(value, bool) and not (isinstance(value, int) and value.bit_length() > 64)

@@ -1,0 +1,62 @@
+"""The upgrade ladder: fix the bottleneck, then the next, until gains stop."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from math import floor
+
+from qnlog.model.changes import Change, apply_changes
+from qnlog.model.errors import MOST_SERVERS, UnstableError
+from qnlog.model.network import Model, Network
+from qnlog.model.solution import Solution
+from qnlog.model.solver import Method, as_one_class, solve
+
+LEAST_GAIN = 0.02
+_LEAST_RUNGS = 3
+
+
+@dataclass(frozen=True)
+class Rung:
+    """`changes` hold every upgrade so far, with this rung's last. `network` has the next bottleneck and ceiling.
+
+    `solution` is None while the load is unstable. `gain` is the share of response time that this rung saves.
+    """
+
+    changes: tuple[Change, ...]
+    network: Network
+    solution: Solution | None
+    gain: float | None
+
+
+def upgrade_ladder(model: Model, most_rungs: int = 8, method: Method = "auto") -> list[Rung]:
+    """Each rung adds the fewest servers that move the bottleneck, but at most doubles them.
+
+    A load-dependent bottleneck gets twice the speed instead. From the third on, the ladder ends at a rung that gains
+    under 2% at the model's load.
+    """
+    rungs: list[Rung] = []
+    last = _rung(model, (), None, method)
+    while len(rungs) < most_rungs and (change := _next_upgrade(last)):
+        earlier = [each for each in last.changes if each.target != change.target]
+        rungs.append(last := _rung(model, (*earlier, change), last.solution, method))
+        if len(rungs) >= _LEAST_RUNGS and last.gain is not None and last.gain < LEAST_GAIN:
+            break
+    return rungs
+
+
+def _rung(model: Model, changes: tuple[Change, ...], before: Solution | None, method: Method) -> Rung:
+    changed = apply_changes(model, changes)
+    with suppress(UnstableError):
+        after = solve(changed, method)
+        return Rung(changes, after.network, after, 1 - after.response_time / before.response_time if before else None)
+    return Rung(changes, as_one_class(changed), None, None)
+
+
+def _next_upgrade(last: Rung) -> Change | None:
+    first, second, *_ = [*last.network.ranking, None, None]
+    if first is None or first.servers is None or first.servers == MOST_SERVERS:
+        return None
+    if first.speeds:
+        so_far = next((each.value for each in last.changes if each.target == first.name), 1)
+        return Change("speed", 2 * so_far, first.name)
+    to_pass = floor(first.demand / second.demand_per_server + 1e-9) + 1 if second else first.servers + 1
+    return Change("servers", min(to_pass, 2 * first.servers, MOST_SERVERS), first.name)
