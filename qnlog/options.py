@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from qnlog.errors import QnlogError
 from qnlog.model.errors import MOST_SERVERS, MOST_USERS
+from qnlog.model.target import Target
 from qnlog.wording import same_name
 
 Duration = str | float | timedelta
@@ -37,7 +38,7 @@ class Options:
     think: float | None
     tolerance: float
     what_if: tuple[str, ...]
-    target_response: float | None
+    target_response: Target | None
 
 
 def make_options(
@@ -74,10 +75,8 @@ def make_options(
         think=None if think is None else parse_duration(think, "--think"),
         tolerance=tolerance,
         what_if=_as_names(what_if),
-        target_response=None if target_response is None else parse_duration(target_response, "--target-response"),
+        target_response=None if target_response is None else _parse_target(target_response),
     )
-    if options.target_response is not None and options.target_response < 1e-12:
-        raise QnlogError(f"--target-response {target_response} cannot be met. Give a time above 0, such as 500ms.")
     if options.window is not None and options.window < 0.001:
         raise QnlogError(f"--window {window} is too narrow. Give a width such as 500ms, 5m or 1d.")
     if not 0 <= tolerance < 1:
@@ -111,6 +110,14 @@ def parse_factor(value: object, option: str) -> float:
     if not 0 <= factor <= 1e9:
         raise QnlogError(f'{option}: "{value}" is not a factor. Give a positive number, such as 1.5.')
     return factor
+
+
+def _parse_target(value: Duration) -> Target:
+    """From `200ms`, or `web=200ms` for one class."""
+    job_class, _, time = value.rpartition("=") if isinstance(value, str) else ("", "", value)
+    if (seconds := parse_duration(time, "--target-response")) < 1e-12:
+        raise QnlogError(f"--target-response {value} cannot be met. Give a time above 0, such as 500ms.")
+    return Target(seconds, same_name(job_class.strip()) or None)
 
 
 def _as_float(value: object) -> float:

@@ -15,7 +15,7 @@ import pandas as pd
 from qnlog.errors import QnlogError, suggest
 from qnlog.forecast.model_reader import read_model
 from qnlog.forecast.outlook import look_ahead
-from qnlog.forecast.scenarios import parse_scenario
+from qnlog.forecast.scenarios import parse_scenarios
 from qnlog.forecast.subject import Subject
 from qnlog.model import Change, ModelError, MultiClass, Network, Solution, apply_changes
 from qnlog.model.solver import as_one_class
@@ -39,7 +39,7 @@ def solve_model(source: Any, options: Options) -> Solved:
         assert model is not None
         networks = model.classes if isinstance(model, MultiClass) else {}
         devices = [device.name for device in model.devices]
-        scenarios = [parse_scenario(text, devices, list(networks), name) for text in options.what_if]
+        scenarios = parse_scenarios(options, devices, list(networks), name)
         outlook, solution = look_ahead(subject, scenarios, options.target_response)
     except (ModelError, QnlogError) as error:
         raise QnlogError(str(error) if name in str(error) and is_file else f"{name}: {error}") from error

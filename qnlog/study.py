@@ -10,7 +10,7 @@ from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
 from qnlog.forecast.class_fit import class_workloads, fit_classes
 from qnlog.forecast.fit import fit_network, slices_to_fit
 from qnlog.forecast.from_log import forecast
-from qnlog.forecast.scenarios import parse_scenario
+from qnlog.forecast.scenarios import parse_scenarios
 from qnlog.forecast.workload import Workload, find_workload, is_closed
 from qnlog.ingest.reading import read_log
 from qnlog.measure import remarks
@@ -32,7 +32,7 @@ class Study:
         with read_log(logs, options) as log:
             names = [log.devices[code] for code in log.resources]
             classes = [*log.class_codes, *([OTHERS, UNLABELLED] if log.class_codes else [])]
-            self._scenarios = [parse_scenario(text, names, classes, log.name) for text in options.what_if]
+            self._scenarios = parse_scenarios(options, names, classes, log.name)
             self._measurement = measure(log, options)
             self._classes = measure_classes(log, self._measurement) if by_class else Classes()
         grid, ledger = self._measurement.grid, log.ledger

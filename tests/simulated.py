@@ -1,4 +1,4 @@
-"""Logs of first-come-first-served queues, made by the Lindley recursion with no help from qnlog."""
+"""Logs of simulated queues, made with no help from qnlog."""
 
 import heapq
 
@@ -58,6 +58,22 @@ def then(visits, device, services, servers=1):
     return queue(device, visits["completion"].to_numpy(), services, servers, jobs=visits["job_id"].to_numpy())
 
 
+def shared_server(visits, device, services):
+    """The next device in a line, which shares one server equally among all the jobs present."""
+    present, rows, now, given = [], [], 0.0, 0.0
+    for arrival, job, service in [
+        *sorted(zip(visits["completion"], visits["job_id"], services, strict=True)),
+        (1e9, 0, 0),
+    ]:
+        # `given` is the service that a job present throughout would have had.
+        while present and (end := now + (present[0][0] - given) * len(present)) <= arrival:
+            given, done, since = heapq.heappop(present)
+            rows.append((done, since, since, now := end))
+        given, now = given + (arrival - now) / max(len(present), 1), arrival
+        heapq.heappush(present, (given + service, job, arrival))
+    return pd.DataFrame(rows, columns=["job_id", "arrival", "start", "completion"]).assign(device=device)
+
+
 def closed_loop(seed, users, think, seconds, stations):
     """Users who visit each of `stations`, {name: (mean service, servers)}, in turn and then think."""
     rng, names = np.random.default_rng(seed), list(stations)
@@ -80,7 +96,7 @@ def closed_loop(seed, users, think, seconds, stations):
 
 def as_events(visits, until=np.inf, since=0, starts=True, ids=True):
     """An event a row, in time order, as a recording from `since` to `until` would hold them."""
-    others = [name for name in ("device", "job_id", "user") if name in visits]
+    others = [name for name in ("device", "job_id", "user", "class") if name in visits]
     events = visits.melt(others, ["arrival", "start", "completion"], "event", "timestamp")
     dropped = np.tile(visits["start"].isna(), 3) & (events["event"] == "completion")
     events.loc[dropped, "event"] = "drop"

@@ -45,6 +45,15 @@ def test_the_fewest_servers():
     assert model.fewest_servers(ONE_QUEUE, 0.29) is None
 
 
+def test_a_target_for_one_class():
+    # web takes 0.1 / (1 - U), where U is 0.1 for each of its arrivals a second, and 0.3 for batch.
+    classes = {"web": (0.1, 5), "batch": (3, 0.1)}
+    both = MultiClass({name: Network([Device("db", s)], arrival_rate=rate) for name, (s, rate) in classes.items()})
+    assert model.most_arrival_rate(both, 0.2, job_class="web") == approx(5.1 * 0.5 / 0.8)
+    assert model.least_speedup(both, 0.25, job_class="web") == Speedup(("db",), 1.2)
+    assert model.fewest_servers(both, 0.25, job_class="web") == {"db": 1}
+
+
 def meets(network, added, target):
     changes = [Change("servers", network[name].servers + more, name) for name, more in added.items()]
     try:

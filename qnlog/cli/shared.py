@@ -57,7 +57,9 @@ _MODEL_OPTIONS = (
         help="One scenario, comma-joined from users=40, think=2s, load=1.5, db.speed=2, db.servers=4, db.visits=0.5 "
         "and CLASS.users, CLASS.think or CLASS.load. Repeatable.",
     ),
-    click.option("--target-response", metavar="TIME", help="Find the load, speed-up or servers that meet this mean."),
+    click.option(
+        "--target-response", metavar="[CLASS=]TIME", help="Find the load, speed or servers that meet this mean."
+    ),
     click.option("--config", type=Path, metavar="FILE", help="Read options from a TOML file. Flags win."),
     click.option("--debug", is_flag=True, help="Show the traceback on trouble."),
 )

@@ -16,6 +16,8 @@ from qnlog.model import (
 )
 from qnlog.model.network import classes_of, total_users
 from qnlog.model.solver import as_one_class
+from qnlog.model.target import Target
+from qnlog.wording import shorten
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Sizing:
 
     change: str | None
     target_response_time: float
+    job_class: str | None
     met: bool | None = None
     response_time: float | None = None
     most_users: int | None = None
@@ -37,25 +40,31 @@ class Sizing:
     note: str | None = None
 
 
-def size_for(subject: Subject, scenario: Scenario, prediction: Prediction, target: float) -> Sizing:
-    blank = Sizing(scenario.text or None, target)
+def size_for(subject: Subject, scenario: Scenario, prediction: Prediction, target: Target) -> Sizing:
+    seconds, name = target.seconds, target.job_class
+    blank = Sizing(scenario.text or None, seconds, name)
     if prediction.stable is None:
         return replace(blank, note=prediction.note)
     model = changed_model(subject, scenario)
+    if name is not None and not (isinstance(model, MultiClass) and name in model.classes):
+        return replace(blank, note=f"Cannot tell: {shorten(name)} is no class of the model.")
     is_open = any(network.arrival_rate for network in classes_of(model).values())
-    users = most_users(model, target) if total_users(model) else None
-    rate = most_arrival_rate(model, target) if is_open else None
-    servers, network = fewest_servers(model, target), as_one_class(model)
-    at_most = max(rate or 0, max(users or 0, total_users(model)) / (target + network.think_time), network.arrival_rate)
+    users = most_users(model, seconds, job_class=name) if total_users(model) else None
+    rate = most_arrival_rate(model, seconds, job_class=name) if is_open else None
+    servers, network = fewest_servers(model, seconds, job_class=name), as_one_class(model)
+    of_users = max(users or 0, total_users(model)) / (max(seconds, network.total_demand) + network.think_time)
+    highest_throughput = max(rate or 0, network.arrival_rate, of_users if network.users else 0)
     return replace(
         blank,
         met=servers == {},
-        response_time=prediction.response_time,
+        response_time=prediction.response_time
+        if name is None
+        else prediction.classes.get(name, {}).get("response_time"),
         most_users=users,
         most_arrival_rate=rate,
-        speedup=least_speedup(model, target),
+        speedup=least_speedup(model, seconds, job_class=name),
         added_servers=servers,
-        note=" ".join(strain_notes(subject, network, at_most)) or None,
+        note=" ".join(strain_notes(subject, network, highest_throughput)) or None,
     )
 
 

@@ -11,13 +11,14 @@ from qnlog.forecast.overloads import explain_overloads
 from qnlog.forecast.scenarios import Scenario
 from qnlog.measure.measurement import Measurement
 from qnlog.model import Solution
+from qnlog.model.target import Target
 from qnlog.wording import duration, known, shorten
 
 _MOST_MISMATCH = 0.25
 
 
 def forecast(
-    measurement: Measurement, balance: FlowBalance, fit: Fit, asked: list[Scenario], target: float | None
+    measurement: Measurement, balance: FlowBalance, fit: Fit, asked: list[Scenario], target: Target | None
 ) -> Outlook:
     subject, grid = fit.subject, measurement.grid
     overload, unexplained = explain_overloads(measurement, balance, fit.network, subject.load or 0.0)

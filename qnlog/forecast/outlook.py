@@ -15,6 +15,7 @@ from qnlog.forecast.scenarios import NO_CHANGE, Scenario, suggest_scenarios
 from qnlog.forecast.subject import Subject
 from qnlog.model import Bounds, Network, Solution, asymptotic_bounds, balanced_job_bounds
 from qnlog.model.network import total_users
+from qnlog.model.target import Target
 from qnlog.wording import listing
 
 _COLUMN_TYPES: dict[str, Any] = {"stable": "boolean", "users": "Int64", "suggested": bool} | dict.fromkeys(
@@ -59,7 +60,7 @@ class Outlook:
 
 
 def look_ahead(
-    subject: Subject, asked: list[Scenario], target: float | None, overload: float | None = None
+    subject: Subject, asked: list[Scenario], target: Target | None, overload: float | None = None
 ) -> tuple[Outlook, Solution | None]:
     """Also gives the solution with no change. `overload` is a peak load, as a factor on the model's."""
     model = subject.model
@@ -128,7 +129,7 @@ def _ladder_table(rungs: list[tuple[Prediction, str, float | None]]) -> pd.DataF
 
 
 def _sizing(
-    subject: Subject, scenarios: list[Scenario], predictions: list[Prediction], target: float | None
+    subject: Subject, scenarios: list[Scenario], predictions: list[Prediction], target: Target | None
 ) -> tuple[Sizing, ...]:
     if target is None:
         return ()

@@ -9,7 +9,7 @@ from qnlog.errors import QnlogError, suggest
 from qnlog.model.changes import DEVICE_QUANTITIES, Change, Quantity
 from qnlog.model.errors import MOST_SERVERS, MOST_USERS
 from qnlog.model.network import Network
-from qnlog.options import parse_count, parse_duration, parse_factor
+from qnlog.options import Options, parse_count, parse_duration, parse_factor
 
 _FORMS = "Write it like users=40, think=2s, load=1.5, db.speed=2, db.servers=4, db.visits=0.5 or CLASS.load=2."
 # A name may itself hold dots, commas and equals signs, so only the quantity shows where it ends.
@@ -28,7 +28,20 @@ class Scenario:
 NO_CHANGE = Scenario("", ())
 
 
-def parse_scenario(text: str, devices: Sequence[str], classes: Sequence[str], source: str) -> Scenario:
+def parse_scenarios(options: Options, devices: Sequence[str], classes: Sequence[str], source: str) -> list[Scenario]:
+    """Also checks the class that the target names."""
+    if options.target_response and options.target_response.job_class:
+        _check_name("--target-response", source, "class", options.target_response.job_class, classes)
+    return [_parse_scenario(text, devices, classes, source) for text in options.what_if]
+
+
+def _check_name(option: str, source: str, kind: str, name: str, names: Sequence[str]) -> None:
+    if name not in names:
+        fix = suggest(name, names) if names else "Leave the name out, or add a class column or [classes]."
+        raise QnlogError(f'{option}: {source} has no {kind} "{name}". {fix}')
+
+
+def _parse_scenario(text: str, devices: Sequence[str], classes: Sequence[str], source: str) -> Scenario:
     option, position = f"--what-if {text}", 0
     changes: list[Change] = []
     while position < len(text.rstrip()) or not changes:
@@ -37,9 +50,8 @@ def parse_scenario(text: str, devices: Sequence[str], classes: Sequence[str], so
         kind, names = ("device", devices) if on_device else ("class", classes)
         if not found or (target is None and on_device) or ("=" in (target or "") and target not in names):
             raise QnlogError(f'{option}: "{text[position:].split(",")[0]}" is not a change. {_FORMS}')
-        if target is not None and target not in names:
-            fix = suggest(target, names) if names else "Leave the name out, or add a class column or [classes]."
-            raise QnlogError(f'{option}: {source} has no {kind} "{target}". {fix}')
+        if target is not None:
+            _check_name(option, source, kind, target, names)
         changes.append(Change(cast(Quantity, found["quantity"]), _parse_value(found, option), target))
         position = found.end()
     changed = {(change.target, change.quantity) for change in changes}

@@ -3,6 +3,7 @@
 The names in `__all__` are public, and docs/model-library.md describes them. Any one unit of time will do.
 """
 
+from qnlog.model.added_servers import fewest_servers
 from qnlog.model.bounds import Bounds, asymptotic_bounds, balanced_job_bounds
 from qnlog.model.changes import Change, apply_changes
 from qnlog.model.curve import Curve, mva_curve
@@ -20,7 +21,7 @@ from qnlog.model.laws import (
 from qnlog.model.network import Device, MultiClass, Network
 from qnlog.model.queues import QueueSolution, single_queue
 from qnlog.model.routing import central_server_routing, closed_visits, open_visits
-from qnlog.model.sizing import Speedup, fewest_servers, least_speedup, most_arrival_rate, most_users
+from qnlog.model.sizing import Speedup, least_speedup, most_arrival_rate, most_users
 from qnlog.model.solution import DeviceSolution, Solution
 from qnlog.model.solver import solve
 

@@ -99,7 +99,7 @@ def _poisson_table(weights: Weights) -> tuple[Floats, Floats, Floats]:
 
 
 def _fixed_point(step: Callable[[Floats], Floats], start: Floats) -> Floats:
-    """Plain iteration crawls where two devices nearly tie, so each round extrapolates (Varadhan and Roland's SQUAREM)."""
+    """Plain iteration crawls where two devices nearly tie, so each round extrapolates, as in SQUAREM."""
     current, longest = start, 4.0
     for tolerance in _TOLERANCES:
         once = step(current)
@@ -108,7 +108,7 @@ def _fixed_point(step: Callable[[Floats], Floats], start: Floats) -> Floats:
             return once
         twice = step(once)
         bend = twice - once - change
-        length = float(np.clip(np.linalg.norm(change) / max(np.linalg.norm(bend), 1e-300), 1, longest))
+        length = float(np.clip(np.linalg.norm(change) / max(float(np.linalg.norm(bend)), 1e-300), 1, longest))
         leap = current + 2 * length * change + length**2 * bend
         if length > 1 and leap.min() < 0:
             leap, longest = twice, max(length / 4, 1)

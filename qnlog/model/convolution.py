@@ -50,7 +50,7 @@ class Convolution:
         return np.exp(-np.diff(self._whole)) / self._units[0]
 
     def stretches(self, places: Places | None = None) -> tuple[Floats, Floats]:
-        """The stretches met by a job that finds each of these populations, and each device's chance of no closed job."""
+        """The stretches of a job that finds each of these populations, and each device's chance of no closed job."""
         space, whole = self._space, self._whole
         places = space.ends if places is None else places
         stretches, empty = self._problem.stretches_when_alone(len(places)), np.ones(len(self._log_demands))

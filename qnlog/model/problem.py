@@ -26,8 +26,8 @@ class Problem:
     @property
     def queues(self) -> dict[int, Weights]:
         """The devices at which closed jobs may wait, by position."""
-        is_visited = self.demands.any(axis=0)
-        return {place: each for place, each in enumerate(self.weights) if each and is_visited[place]}
+        work = self.demands.sum(axis=0)
+        return {place: each for place, each in enumerate(self.weights) if each and work[place]}
 
     def stretches_when_alone(self, rows: int) -> Floats:
         return np.tile([each.stretch_when_alone if each else 1.0 for each in self.weights], (rows, 1))

@@ -57,7 +57,7 @@ def log_factorials(most: int) -> Floats:
 
 
 def _among_open_jobs(alone: Floats, capacity: float, load: float, kept: int) -> Floats:
-    """w(j) is the sum over n of C(n, j) load^(n - j) alone(n). Its tail is a binomial probability, so nothing cancels."""
+    """w(j) is the sum over n of C(n, j) load^(n - j) alone(n). Its tail is a binomial sum, so nothing cancels."""
     last, log_busy, log_spare = len(alone) - 1, log(load / capacity), log1p(-load / capacity)
     factorial, closed = log_factorials(last), np.arange(kept)
     binomial = factorial[last] - factorial[closed] - factorial[last - closed]

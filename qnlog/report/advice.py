@@ -54,7 +54,8 @@ def bottleneck_sentences(result: Result) -> list[str]:
         sentences = [f"The bottleneck is {name}, with no headroom: {needs} its {servers}."]
     else:
         room = percent(found.headroom) if found.headroom < 2 else f"{number(found.headroom)} times"
-        busy = f"{percent(found.utilization)} {'of its' if device['kind'] == 'load_dependent' else 'busy on'} {servers}{when}"
+        busy_on = "of its" if device["kind"] == "load_dependent" else "busy on"
+        busy = f"{percent(found.utilization)} {busy_on} {servers}{when}"
         sentences = [f"The bottleneck is {name}: {busy}, with room for {room} more work."]
         if ceiling and overload and overload > ceiling:
             sentences = [
@@ -135,6 +136,7 @@ def sizing_sentences(result: Result) -> list[str]:
         return []
     first = result.sizing[0]
     target = f"a mean response time of {duration(first.target_response_time)}"
+    target += "" if first.job_class is None else f" for {shorten(first.job_class)}"
     if first.met is None:
         return [f"The log cannot size for {target}.", first.note or ""]
     limits = []
@@ -152,7 +154,7 @@ def sizing_sentences(result: Result) -> list[str]:
 
 
 def _way_to_target(sizing: Sizing) -> str:
-    load = "As it is" if sizing.change is None else f"With {shorten(sizing.change)}"
+    load = "At this load" if sizing.change is None else f"With {shorten(sizing.change)}"
     if sizing.met is None:
         return f"{load}: {sizing.note}"
     ways = []
@@ -164,7 +166,7 @@ def _way_to_target(sizing: Sizing) -> str:
         where = f" at {shorten(next(iter(added)))}" if len(added) == 1 else f" ({listing(places)})"
         ways.append(count(sum(added.values()), "more server") + where)
     if sizing.met:
-        text = "it is met, and no upgrade is needed"
+        text = "no upgrade is needed"
     elif ways:
         text = f"it needs {', or '.join(ways)}{'' if added else '; no number of servers suffices'}"
     else:

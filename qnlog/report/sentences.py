@@ -89,8 +89,7 @@ def solution_sentences(solved: Solved) -> list[str]:
         _METHODS[baseline.method],
     ]
     if bounds.response_time_upper:
-        sentences.append(
-            f"Bounds: {rate(bounds.throughput_lower, system.throughput)} to {rate(bounds.throughput_upper, system.throughput)}, and "
-            f"{duration(bounds.response_time_lower)} to {duration(bounds.response_time_upper)}."
-        )
+        rates = (rate(each, system.throughput) for each in (bounds.throughput_lower, bounds.throughput_upper))
+        times = map(duration, (bounds.response_time_lower, bounds.response_time_upper))
+        sentences.append(f"Bounds: {' to '.join(rates)}, and {' to '.join(times)}.")
     return sentences

@@ -1,0 +1,99 @@
+"""The fewest servers to add for a target response time."""
+
+import heapq
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from math import floor
+
+from qnlog.model.changes import Change, apply_changes
+from qnlog.model.errors import MOST_SERVERS, UnstableError
+from qnlog.model.network import Model, Network, classes_of, total_users
+from qnlog.model.queues import single_queue
+from qnlog.model.solver import Method, as_one_class
+from qnlog.model.target import Target, first_that
+
+_MOST_SERVERS_SEARCHED = 20_000
+_MOST_DEVICES_TRADED = 6
+
+
+def fewest_servers(model: Model, target: float, *, job_class: str | None = None) -> dict[str, int] | None:
+    """The servers to add, by device. Empty if none is needed; None if no number will do.
+
+    Each goes where it saves the most waiting, which is optimal for an open model's overall mean. Otherwise, servers
+    are then taken back, or two traded for one, for as long as the target is met.
+    """
+    queues = {each.name for each in as_one_class(model).ranking}
+    now = {
+        each.name: each.servers for each in model.devices if each.servers and not each.speeds and each.name in queues
+    }
+
+    def meets(added: Counter[str], method: Method = "auto") -> bool:
+        changes = [Change("servers", min(now[name] + more, MOST_SERVERS), name) for name, more in added.items()]
+        return Target(target, job_class).is_met(apply_changes(model, changes), method)
+
+    if meets(Counter()):
+        return {}
+    least, most = _busy_servers(model, target)
+    if not meets(
+        +Counter({name: round(most[name] + 10 * most[name] ** 0.5) + 20 - now[name] for name in now}), "quick"
+    ):
+        return None
+    needed = +Counter({name: min(floor(least[name]) + 1, MOST_SERVERS) - servers for name, servers in now.items()})
+    additions = _by_waiting_saved(most, Counter(now) + needed)
+    order: list[str] = []
+
+    def with_first(count: int) -> Counter[str]:
+        order.extend(islice(additions, max(count - len(order), 0)))
+        return needed + Counter(order[:count])
+
+    enough = first_that(lambda count, method: meets(with_first(count), method), 0, _MOST_SERVERS_SEARCHED, 0)
+    if enough is None:
+        return None
+    added = with_first(enough)
+    if total_users(model) or job_class is not None:
+        likely = list(dict.fromkeys([*added, *order, *now]))[:_MOST_DEVICES_TRADED]
+        while fewer := next((each for each in _one_fewer(added, likely) if meets(each, "quick") and meets(each)), None):
+            added = fewer
+    return dict(added)
+
+
+def _busy_servers(model: Model, target: float) -> tuple[dict[str, float], dict[str, float]]:
+    """The least and the most servers that each device keeps busy once the target is just met."""
+    least, most = ({device.name: 0.0 for device in model.devices} for _ in range(2))
+    is_alone = isinstance(model, Network)
+    for network in classes_of(model).values():
+        response_time = max(target * is_alone, network.total_demand)
+        of_users = (network.users or 0) / (response_time + network.think_time)
+        for device in network.devices:
+            least[device.name] += (network.arrival_rate + of_users * is_alone) * device.demand
+            most[device.name] += (network.arrival_rate + of_users) * device.demand
+    return least, most
+
+
+def _by_waiting_saved(loads: dict[str, float], servers: Counter[str]) -> Iterator[str]:
+    """Where each further server goes: to the most saturated device, or else where it saves the most waiting."""
+
+    def entry(name: str) -> tuple[int, float, str]:
+        if servers[name] >= MOST_SERVERS:
+            return 2, 0, name
+        try:
+            before, after = (single_queue(loads[name], 1, servers[name] + more).jobs_waiting for more in (0, 1))
+        except UnstableError as error:
+            return 0, -error.utilization, name
+        return 1, after - before, name
+
+    heap = sorted(map(entry, servers))
+    while heap and heap[0][1] < 0:
+        yield (name := heap[0][2])
+        servers[name] += 1
+        heapq.heapreplace(heap, entry(name))
+
+
+def _one_fewer(added: Counter[str], likely: list[str]) -> Iterator[Counter[str]]:
+    yield from (added - Counter([name]) for name in added)
+    traded = [name for name in likely if added[name]]
+    for place, first in enumerate(traded):
+        for second in traded[place + (added[first] < 2) :]:
+            taken = Counter([first, second])
+            yield from (added - taken + Counter([name]) for name in likely if name not in taken)
