@@ -207,6 +207,19 @@ def test_large_populations_get_an_approximation_that_respects_capacity(seed):
         assert queued + each.throughput * each.network.think_time == approx(model.classes[name].users)
 
 
+def test_the_approximation_settles_at_a_device_whose_speed_swings():
+    device = Device.load_dependent("db", [0.005, 0.05, 0.025, 0.05])
+    model = MultiClass({"many": Network([device], 900, 100), "one": Network([device], 1)})
+    # The 900 all but never wait long, and so finish a job each in 100 s.
+    assert solve(model, "linearizer").classes["many"].throughput == approx(9, rel=0.01)
+
+
+def test_users_may_hold_a_thrashing_device_above_its_last_speed():
+    device = Device.load_dependent("db", [0.01, 0.01, 0.01, 0.05])
+    solution = solve(MultiClass({"open": Network([device], arrival_rate=1), "closed": Network([device], 1)}))
+    assert 20 < solution.throughput <= solution.network.max_throughput == approx(100)
+
+
 def test_very_many_classes_get_bard_schweitzer():
     network = Network([Device("a", 0.1), Device("b", 0.1)], 5)
     solution = solve(MultiClass({str(number): network for number in range(60)}))

@@ -13,8 +13,8 @@ from qnlog.forecast.model_writer import describe_model
 from qnlog.forecast.predictions import Prediction, describe, predict, solved
 from qnlog.forecast.scenarios import NO_CHANGE, Scenario, suggest_scenarios
 from qnlog.forecast.subject import Subject
-from qnlog.model import Bounds, Network, Solution, asymptotic_bounds, balanced_job_bounds
-from qnlog.model.network import total_users
+from qnlog.model import Bounds, Solution, asymptotic_bounds, balanced_job_bounds
+from qnlog.model.network import Model, total_users
 from qnlog.model.target import Target
 from qnlog.wording import listing
 
@@ -113,7 +113,7 @@ def look_ahead(
         users_curve=users_curve(model, network, [each.users or 0 for each in predictions]) if has_curves else None,
         load_curve=load_curve(network, ceiling) if ceiling and not users else None,
         model=describe_model(model, subject.shown_servers),
-        warnings=_thrashing_warnings(network),
+        warnings=_thrashing_warnings(model),
     )
     return outlook, solution if is_solvable else None
 
@@ -136,7 +136,7 @@ def _sizing(
     return tuple(size_for(subject, *each, target) for each in zip(scenarios, predictions, strict=False))
 
 
-def _thrashing_warnings(network: Network) -> tuple[str, ...]:
-    if names := listing([each.name for each in network.ranking if each.speeds and each.speeds[-1] < max(each.speeds)]):
+def _thrashing_warnings(model: Model) -> tuple[str, ...]:
+    if names := listing([each.name for each in model.devices if each.speeds and each.speeds[-1] < max(each.speeds)]):
         return (f"A long queue slows {names} down, so throughput may peak below the ceiling and then fall.",)
     return ()

@@ -3,7 +3,8 @@
 import heapq
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from functools import partial
+from itertools import combinations_with_replacement, islice
 from math import floor
 
 from qnlog.model.changes import Change, apply_changes
@@ -20,8 +21,8 @@ _MOST_DEVICES_TRADED = 6
 def fewest_servers(model: Model, target: float, *, job_class: str | None = None) -> dict[str, int] | None:
     """The servers to add, by device. Empty if none is needed; None if no number will do.
 
-    Each goes where it saves the most waiting, which is optimal for an open model's overall mean. Otherwise, servers
-    are then taken back, or two traded for one, for as long as the target is met.
+    Each goes where it saves the most waiting, which is optimal for an open model's overall mean. Otherwise, spare ones
+    are then taken back from six devices, and in a model of no more than six, two are traded for one where that works.
     """
     queues = {each.name for each in as_one_class(model).ranking}
     now = {
@@ -31,6 +32,12 @@ def fewest_servers(model: Model, target: float, *, job_class: str | None = None)
     def meets(added: Counter[str], method: Method = "auto") -> bool:
         changes = [Change("servers", min(now[name] + more, MOST_SERVERS), name) for name, more in added.items()]
         return Target(target, job_class).is_met(apply_changes(model, changes), method)
+
+    def meets_with(others: Counter[str], name: str, more: int, method: Method) -> bool:
+        return meets(others + Counter({name: more}), method)
+
+    def is_enough(added: Counter[str]) -> bool:
+        return meets(added, "quick") and meets(added)
 
     if meets(Counter()):
         return {}
@@ -52,8 +59,16 @@ def fewest_servers(model: Model, target: float, *, job_class: str | None = None)
         return None
     added = with_first(enough)
     if total_users(model) or job_class is not None:
-        likely = list(dict.fromkeys([*added, *order, *now]))[:_MOST_DEVICES_TRADED]
-        while fewer := next((each for each in _one_fewer(added, likely) if meets(each, "quick") and meets(each)), None):
+        likely = list(dict.fromkeys([*(name for name, _ in (added - needed).most_common()), *now]))[
+            :_MOST_DEVICES_TRADED
+        ]
+        for name in likely:
+            others = added - Counter({name: added[name]})
+            kept = first_that(partial(meets_with, others, name), needed[name], added[name], added[name])
+            added = added if kept is None else others + Counter({name: kept})
+        while len(now) <= _MOST_DEVICES_TRADED and (
+            fewer := next(filter(is_enough, _trades(added, needed, likely)), None)
+        ):
             added = fewer
     return dict(added)
 
@@ -90,10 +105,8 @@ def _by_waiting_saved(loads: dict[str, float], servers: Counter[str]) -> Iterato
         heapq.heapreplace(heap, entry(name))
 
 
-def _one_fewer(added: Counter[str], likely: list[str]) -> Iterator[Counter[str]]:
-    yield from (added - Counter([name]) for name in added)
-    traded = [name for name in likely if added[name]]
-    for place, first in enumerate(traded):
-        for second in traded[place + (added[first] < 2) :]:
-            taken = Counter([first, second])
-            yield from (added - taken + Counter([name]) for name in likely if name not in taken)
+def _trades(added: Counter[str], needed: Counter[str], devices: list[str]) -> Iterator[Counter[str]]:
+    """Each way to take back two servers that are not strictly needed, and add one elsewhere."""
+    for pair in map(Counter, combinations_with_replacement(devices, 2)):
+        if needed + pair <= added:
+            yield from (added - pair + Counter([name]) for name in devices if name not in pair)

@@ -9,13 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from qnlog.model.errors import ModelError
+from qnlog.model.poisson_tables import PoissonTables
 from qnlog.model.problem import Problem
-from qnlog.model.weights import Floats, Weights
+from qnlog.model.weights import Floats
 
 # One for each round. What moves for long is how a queue splits between tied devices, which barely touches the totals.
 _TOLERANCES = np.repeat([1e-14, 1e-7, 1e-5, 1e-4], [300, 300, 300, 20_000])
 _LINEARIZER_PASSES = 3
-_LOADS = np.concatenate([np.linspace(1e-9, 0.98, 400), 1 - np.geomspace(0.019, 1e-12, 200)])
+# In jobs: how closely Linearizer needs its shifts.
+_ROUGH = 1e-5
 
 
 class Approximation:
@@ -23,11 +25,10 @@ class Approximation:
         self._problem, self._users = problem, np.array(problem.users, float)
         self._alone = problem.stretches_when_alone(1)[0]
         self._slopes = np.zeros(len(self._alone))
-        self._tables = {}
-        for place, weights in problem.queues.items():
-            self._slopes[place] = np.exp(weights.log_ratio)
-            if not weights.is_geometric:
-                self._tables[place] = _poisson_table(weights)
+        queues = problem.queues
+        self._slopes[list(queues)] = np.exp([weights.log_ratio for weights in queues.values()])
+        self._uneven = np.array([place for place, weights in queues.items() if not weights.is_geometric], int)
+        self._tables = PoissonTables([queues[place] for place in self._uneven])
 
     def schweitzer(self) -> tuple[Floats, Floats]:
         """Taking a job away leaves the others spread over the devices as they were."""
@@ -36,12 +37,12 @@ class Approximation:
     def linearizer(self) -> tuple[Floats, Floats]:
         """Taking a job away changes the spread by as much as taking the next one does."""
         shifts, shares = self._no_shifts(), self._first_guess()
+        fewer = self._users - np.eye(len(self._users))
         for _ in range(_LINEARIZER_PASSES):
-            shares = self._settle(self._users, shifts, shares)
-            fewer = self._users - np.eye(len(self._users))
-            shifts = np.array(
-                [(self._settle(users, shifts, shares) - shares) * (users > 0)[:, None] for users in fewer]
-            )
+            shares = self._settle(self._users, shifts, shares, _ROUGH)
+            starts = np.maximum(shares + shifts, 0)
+            settled = [self._settle(users, shifts, start, _ROUGH) for users, start in zip(fewer, starts, strict=True)]
+            shifts = (np.array(settled) - shares) * (fewer > 0)[:, :, None]
         return self._result(shifts, shares)
 
     def _no_shifts(self) -> Floats:
@@ -56,14 +57,17 @@ class Approximation:
         queues = self._users @ shares
         closed = self._closed_stretches(self._users, shares, self._shifted(self._users, shifts))
         empty = 1 / (1 + queues)
-        for place, (lengths, _, chances) in self._tables.items():
-            empty[place] = np.interp(queues[place], lengths, chances)
+        empty[self._uneven] = self._tables.chances_of_empty(queues[self._uneven])
         return np.vstack([closed, self._stretches(queues[None, :])]), empty
 
-    def _settle(self, users: Floats, shifts: Floats, shares: Floats) -> Floats:
+    def _settle(self, users: Floats, shifts: Floats, shares: Floats, rough: float = 0) -> Floats:
         """The share of each class's users at each device."""
         shifted = self._shifted(users, shifts)
-        return _fixed_point(lambda guess: self._shares_given(self._closed_stretches(users, guess, shifted)), shares)
+        return _fixed_point(
+            lambda guess: self._shares_given(self._closed_stretches(users, guess, shifted)),
+            shares,
+            rough / users.sum().clip(1),
+        )
 
     def _closed_stretches(self, users: Floats, shares: Floats, shifted: Floats) -> Floats:
         stretches = self._stretches(users @ shares - (users > 0)[:, None] * shares + shifted)
@@ -77,9 +81,8 @@ class Approximation:
     def _stretches(self, found: Floats) -> Floats:
         found = np.maximum(found, 0)
         stretches = self._alone + self._slopes * found
-        for place, (lengths, known, _) in self._tables.items():
-            beyond = np.maximum(found[:, place] - lengths[-1], 0)
-            stretches[:, place] = np.interp(found[:, place], lengths, known) + self._slopes[place] * beyond
+        if len(self._uneven):
+            stretches[:, self._uneven] = self._tables.stretches(found[:, self._uneven])
         return stretches
 
     def _shares_given(self, stretches: Floats) -> Floats:
@@ -87,32 +90,22 @@ class Approximation:
         return residence / (residence.sum(axis=1) + self._problem.think_times)[:, None]
 
 
-def _poisson_table(weights: Weights) -> tuple[Floats, Floats, Floats]:
-    """At rising loads: the mean queue, the stretch, and the chance of being empty."""
-    jobs, log_rates = np.arange(len(weights.head)), np.log(_LOADS) - weights.log_ratio
-    terms = weights.head + np.outer(log_rates, jobs)
-    terms[:, -1] -= np.log1p(-_LOADS)
-    chances = np.exp(terms - terms.max(axis=1, keepdims=True))
-    chances /= chances.sum(axis=1, keepdims=True)
-    lengths = chances @ jobs + chances[:, -1] * _LOADS / (1 - _LOADS)
-    return lengths, lengths / np.exp(log_rates), chances[:, 0]
-
-
-def _fixed_point(step: Callable[[Floats], Floats], start: Floats) -> Floats:
+def _fixed_point(step: Callable[[Floats], Floats], start: Floats, enough: float) -> Floats:
     """Plain iteration crawls where two devices nearly tie, so each round extrapolates, as in SQUAREM."""
     current, longest = start, 4.0
     for tolerance in _TOLERANCES:
         once = step(current)
         change = once - current
-        if np.abs(change).max() < tolerance:
+        if np.abs(change).max() < max(tolerance, enough):
             return once
         twice = step(once)
         bend = twice - once - change
-        length = float(np.clip(np.linalg.norm(change) / max(float(np.linalg.norm(bend)), 1e-300), 1, longest))
+        length = float(np.clip(np.linalg.norm(change) / max(float(np.linalg.norm(bend)), 1e-300), 0.01, longest))
         leap = current + 2 * length * change + length**2 * bend
         if length > 1 and leap.min() < 0:
             leap, longest = twice, max(length / 4, 1)
         elif length == longest:
             longest *= 4
-        current = step(leap)
+        # A short leap damps a swing, which another plain step would restart.
+        current = step(leap) if length >= 1 else leap
     raise ModelError("the approximation did not settle. Try fewer users, or the exact method.")

@@ -10,7 +10,7 @@ from math import log, log2, prod
 
 import numpy as np
 
-from qnlog.model.populations import Lattice, Line, Places
+from qnlog.model.populations import Lattice, Line, Places, log_add
 from qnlog.model.problem import Problem
 from qnlog.model.weights import Floats
 
@@ -81,7 +81,7 @@ class Convolution:
 
     def _by_horner(self, series: Floats, place: int, coefficients: Floats, tail: Floats) -> Floats:
         for coefficient in coefficients[::-1]:
-            tail = np.logaddexp(coefficient + series, self._space.one_more(tail, self._log_demands[place]))
+            tail = log_add(coefficient + series, self._space.one_more(tail, self._log_demands[place]))
         return tail
 
     def _without_each(self, series: Floats, places: list[int]) -> Iterator[tuple[int, Floats]]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from math import isclose
 from typing import Self
 
@@ -160,6 +161,9 @@ class MultiClass:
         ]
         mixed = {name: self.classes[name] for name, throughput in throughputs.items() if throughput}
         if any(network.users is None for network in mixed.values()):
+            if any(network.users for network in mixed.values()):
+                # Users can hold a thrashing device at its best speed, so that is what limits the blend.
+                devices = [replace(each, speeds=tuple(accumulate(each.speeds, max))) for each in devices]
             return Network(devices, arrival_rate=total)
         think_time = sum(network.think_time * throughputs[name] for name, network in mixed.items()) / total
         return Network(devices, min(total_users(self), MOST_USERS), think_time)

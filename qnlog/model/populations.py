@@ -82,6 +82,15 @@ class Lattice:
         return self.any_more(series, log_demands)[places]
 
 
+def log_add(one: Floats, other: Floats) -> Floats:
+    """As logaddexp, which NumPy does not vectorize."""
+    larger, gap = np.maximum(one, other), np.minimum(one, other)
+    gap -= np.maximum(larger, -1e300)
+    np.exp(np.maximum(gap, -_NEGLIGIBLE, out=gap), out=gap)
+    larger += np.log1p(gap, out=gap)
+    return larger
+
+
 def _poisson_terms(most: int, log_delay: float) -> Floats:
     return np.concatenate([[0], np.arange(1, most + 1) * log_delay]) - log_factorials(most)
 

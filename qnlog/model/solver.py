@@ -16,7 +16,7 @@ Method = Literal["auto", "quick", "exact", "linearizer", "schweitzer"]
 
 _MOST_STEPS = {"quick": 3e6, "auto": 1e8, "exact": 1e10}
 _MOST_POPULATIONS = 2e7
-_MOST_CLASSES_FOR_LINEARIZER = {"quick": 8, "auto": 50}
+_MOST_CLASSES_FOR_LINEARIZER = {"quick": 3, "auto": 50}
 
 
 def solve(model: Model, method: Method = "auto") -> Solution:
@@ -31,9 +31,14 @@ def solve(model: Model, method: Method = "auto") -> Solution:
         stretches, empty = problem.stretches_when_alone(1), np.ones(len(model.devices))
     elif name == "exact_mva":
         stretches, empty = Convolution(problem).stretches()
+    elif name == "schweitzer":
+        stretches, empty = Approximation(problem).schweitzer()
     else:
-        approximation = Approximation(problem)
-        stretches, empty = approximation.linearizer() if name == "linearizer" else approximation.schweitzer()
+        try:
+            stretches, empty = Approximation(problem).linearizer()
+        except ModelError:
+            # Millions of users magnify Linearizer's corrections, and now and then it does not settle.
+            return solve(model, "schweitzer")
     return _as_solution(model, problem, name, stretches, empty)
 
 
