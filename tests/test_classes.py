@@ -63,7 +63,11 @@ def test_a_shared_server_with_no_starts_and_a_what_if_on_one_class():
 
 
 def test_short_jobs_that_wait_behind_long_ones_are_warned_of():
-    assert any("gives web a response time" in warning for warning in qnlog.analyze(two_classes()).warnings)
+    # The model has web at about 1 s, as if db were shared; in turn, Pollaczek and Khinchine give 1.9 s.
+    found = qnlog.analyze(two_classes(), target_response="web=1.3s")
+    assert any("gives web a response time" in warning for warning in found.warnings)
+    assert (found.sizing[0].met, found.sizing[0].most_arrival_rate) == (None, None)
+    assert "optimistic" in qnlog.analyze(two_classes(), target_response="web=5s").sizing[0].note
 
 
 def test_with_no_starts_and_no_ids_a_classs_demand_is_unknown():

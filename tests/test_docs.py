@@ -1,22 +1,25 @@
 """The manual against the product."""
 
+import doctest
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 
+import qnlog
 from qnlog.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 HELP = [command.help for command in main.commands.values()]
-EXAMPLES = sorted(set(re.findall(r"^ *qnlog (\w+ sample_logs/.*)$", "\n".join([*PAGES.values(), *HELP]), re.MULTILINE)))
+EXAMPLES = sorted(set(re.findall(r"^ *qnlog (\w+ sample_\w+/.*)$", "\n".join([*PAGES.values(), *HELP]), re.MULTILINE)))
 
 
 @pytest.fixture(autouse=True)
 def beside_the_samples(in_empty_folder, samples):
     Path("sample_logs").symlink_to(samples)
+    Path("sample_models").symlink_to(ROOT / "sample_models")
 
 
 @pytest.mark.parametrize("example", EXAMPLES)
@@ -27,6 +30,13 @@ def test_each_example_runs(cli, example):
 def test_the_python_in_the_readme_runs(capsys):
     exec(re.search(r"```python\n(.*?)```", PAGES["README.md"], re.DOTALL)[1], {})
     assert capsys.readouterr().out.startswith("held db\n")
+
+
+def test_the_librarys_page_runs_and_names_everything():
+    page = PAGES["model-library.md"]
+    examples = doctest.DocTestParser().get_doctest(page.replace("```", ""), {}, "model-library.md", None, 0)
+    assert doctest.DocTestRunner().run(examples).failed == 0
+    assert [name for name in qnlog.model.__all__ if not re.search(rf"\b{name}\b", page)] == []
 
 
 def test_every_command_and_option_is_described():

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from pytest import approx
-from simulated import closed_loop
+from simulated import closed_loop, single_queue
 
 import qnlog
 
@@ -71,6 +71,14 @@ def test_bounds_and_knee_of_a_closed_workload():
     assert (found.bottleneck.knee, found.bounds.throughput_upper, found.bounds.response_time_lower) == approx(
         (20, 1, 0.75)
     )
+
+
+def test_sizing_from_a_log():
+    # M/M/1 at half load: 1 / (1 - rate) = 4, and 1 / (speed - 0.5) = 1.25.
+    log = single_queue(0, (40_000, 0.5))
+    assert qnlog.analyze(log, target_response=4).sizing[0].most_arrival_rate == approx(0.75, abs=0.02)
+    [sizing] = qnlog.analyze(log, target_response=1.25).sizing
+    assert (sizing.met, sizing.speedup.factor, sizing.added_servers) == (False, approx(1.3, abs=0.03), {"db": 1})
 
 
 def test_near_ties_are_named():

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from qnlog.checks.flow_balance import FlowBalance, Span
 from qnlog.checks.stretches import runs_of
+from qnlog.forecast.advice import Sizing
 from qnlog.forecast.bottleneck import bottleneck_without_jobs
 from qnlog.forecast.fit import Fit
 from qnlog.forecast.outlook import Outlook, look_ahead
@@ -36,7 +37,27 @@ def forecast(
         left_out=tuple(Span(grid.moment(start), grid.moment(end)) for start, end in runs_of(~fit.slices)),
     )
     warnings = (*fit.warnings, *(_check_against_log(fit, solution) if solution else []), *outlook.warnings)
-    return replace(outlook, baseline=baseline, warnings=warnings)
+    return replace(outlook, baseline=baseline, sizing=_checked_sizing(fit, outlook.sizing), warnings=warnings)
+
+
+def _checked_sizing(fit: Fit, rows: tuple[Sizing, ...]) -> tuple[Sizing, ...]:
+    """A model must not call a target met, or missed, where the log itself shows otherwise."""
+    if not rows or rows[0].response_time is None:
+        return rows
+    modelled, measured = rows[0].response_time, fit.class_rates.get(rows[0].job_class or "", fit.rates).response_time
+    if not measured > 0:
+        return rows
+    is_far_off = abs(modelled / measured - 1) > _MOST_MISMATCH
+    is_contradicted = rows[0].met != (measured <= rows[0].target_response_time)
+    doubt = f"the log shows {duration(measured)} at this load, where the model gives {duration(modelled)}"
+    if is_far_off and is_contradicted:
+        return tuple(
+            Sizing(row.change, row.target_response_time, row.job_class, note=f"Cannot tell: {doubt}.") for row in rows
+        )
+    if is_far_off or is_contradicted:
+        note = f"This is {'optimistic' if modelled < measured else 'pessimistic'}: {doubt}."
+        return (replace(rows[0], note=f"{note} {rows[0].note or ''}".rstrip()), *rows[1:])
+    return rows
 
 
 def _busiest_window(measurement: Measurement) -> float | None:

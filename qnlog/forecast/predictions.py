@@ -122,7 +122,7 @@ def _cannot_apply(subject: Subject, scenario: Scenario) -> str | None:
 def _workload_notes(subject: Subject, scenario: Scenario, model: Model, network: Network) -> list[str]:
     assert subject.model is not None
     if total_users(model) != total_users(subject.model) and all(each.quantity != "users" for each in scenario.changes):
-        return [f"The workload is closed, so this means {count(total_users(model), 'user')}."]
+        return [f"Load scales a closed workload, so this means {count(total_users(model), 'user')}."]
     if network.users and not network.think_time and not total_users(subject.model):
         return ["With no think time, users are jobs in the system at once."]
     return []

@@ -138,7 +138,7 @@ def sizing_sentences(result: Result) -> list[str]:
     target = f"a mean response time of {duration(first.target_response_time)}"
     target += "" if first.job_class is None else f" for {shorten(first.job_class)}"
     if first.met is None:
-        return [f"The log cannot size for {target}.", first.note or ""]
+        return [f"There is no sizing for {target}.", first.note or ""]
     limits = []
     if result.baseline.users:
         users = first.most_users

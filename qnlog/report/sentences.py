@@ -5,6 +5,7 @@ from qnlog.ingest.log import SourceFile
 from qnlog.results import Analysis, Input, Period, Solved
 from qnlog.wording import count, duration, instant, listing, printable, rate, shorten
 
+_APPROXIMATE = ("linearizer", "schweitzer")
 _METHODS = {
     "open": "The solution is exact.",
     "exact_mva": "The solution is exact MVA.",
@@ -66,7 +67,8 @@ def fit_text(analysis: Analysis) -> str:
     if analysis.model is None:
         return "There is no model."
     where = f"the windows where balance held, which leaves out {listing(spans)}" if spans else "the whole period"
-    return f"The model was fitted on {where}. {_METHODS.get(analysis.baseline.method or '', '')}".rstrip()
+    method = analysis.baseline.method or ""
+    return f"The model was fitted on {where}." + (f" {_METHODS[method]}" if method in _APPROXIMATE else "")
 
 
 def solution_sentences(solved: Solved) -> list[str]:
