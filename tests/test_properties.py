@@ -1,5 +1,7 @@
 """Seeded random logs against a plain, slow reference."""
 
+from datetime import UTC
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -10,7 +12,11 @@ from simulated import EPOCH, arrival_times, as_events, lose, queue, service_time
 import qnlog
 from qnlog.ingest import table
 from qnlog.ingest.formats import delimited
+from qnlog.measure.grid import Grid
+from qnlog.measure.profile import steps
+from qnlog.measure.tally import Tally
 from qnlog.stream import ordering, spool
+from qnlog.stream.rows import SECOND, Kind, events_at
 
 TIMES = ["arrival", "start", "completion"]
 SERVERS = {"app": 1, "db": 3}
@@ -88,6 +94,19 @@ def test_windows_sum_to_the_whole_and_the_laws_hold(seed):
         assert rows["utilization"].to_numpy() == approx(throughput * rows["service_time"] / servers)
         assert rows["queue_length"].to_numpy() == approx(throughput * rows["response_time"])
     assert found.devices["residence_time"].sum() == approx(found.system.response_time)
+
+
+def test_tallies_of_parts_merge_into_the_tally_of_the_whole(seed):
+    visits = random_visits(seed)
+    grid = Grid(np.array([50, 120, 200]) * SECOND, np.arange(3), 80, False, UTC)
+    parts = [Tally(grid, steps([Kind.START], [Kind.COMPLETION])[None, :]) for _ in range(2)]
+    for part, (column, kind) in zip(parts, [("start", Kind.START), ("completion", Kind.COMPLETION)], strict=True):
+        times = (visits.query("device == 'db'")[column] * SECOND).to_numpy(np.int64)
+        part.add(events_at(times, kind, np.zeros(len(times), int)))
+    parts[0].merge(parts[1])
+    assert parts[0].area(0)[0] == approx(
+        [reference(visits, "db", *span)["busy_time"] for span in [(50, 120), (120, 200)]]
+    )
 
 
 @pytest.mark.parametrize("ids", [True, False])
