@@ -81,6 +81,11 @@ def test_sizing_from_a_log():
     assert (sizing.met, sizing.speedup.factor, sizing.added_servers) == (False, approx(1.3, abs=0.03), {"db": 1})
 
 
+def test_sizing_says_when_the_log_cannot_check_it():
+    found = qnlog.analyze(single_queue(0, (2000, 0.5)).drop(columns="arrival"), target_response=4)
+    assert "model alone" in found.sizing[0].note
+
+
 def test_near_ties_are_named():
     found = qnlog.analyze(clockwork(100, 2, a=0.5, b=0.48, c=0.1), servers=dict.fromkeys("abc", 1))
     assert (found.bottleneck.device, found.bottleneck.near_ties) == ("a", ("b",))

@@ -50,6 +50,13 @@ def test_the_shop_at_24_users_predicts_its_runs_at_60(report, samples):
     assert [row["response_time"] for row in found["what_if"][:2]] == approx([0.358, 0.0952], rel=0.1)
 
 
+def test_the_shop_is_sized_as_its_later_run_bore_out(report, samples):
+    # With 60 users, it took 358 ms as it was, and 95 ms with two more servers at orders.
+    options = ["--users", 24, "--think", "0.5s", "--what-if", "users=60", "--target-response", "100ms"]
+    sizing = report(samples / "shop-24-users.events.csv", *options)["sizing"][1]
+    assert (sizing["met"], sizing["added_servers"]) == (False, {"orders": 2})
+
+
 def test_a_machine_shop(report, public_logs):
     found = report(public_logs / "production.csv", "--map", "device=Activity")
     milling = found["devices"]["Turning & Milling"]

@@ -45,8 +45,12 @@ def _checked_sizing(fit: Fit, rows: tuple[Sizing, ...]) -> tuple[Sizing, ...]:
     if not rows or rows[0].response_time is None:
         return rows
     modelled, measured = rows[0].response_time, fit.class_rates.get(rows[0].job_class or "", fit.rates).response_time
+
+    def with_note(note: str) -> tuple[Sizing, ...]:
+        return (replace(rows[0], note=f"{note} {rows[0].note or ''}".rstrip()), *rows[1:])
+
     if not measured > 0:
-        return rows
+        return with_note("This rests on the model alone, as the log shows no response time.")
     is_far_off = abs(modelled / measured - 1) > _MOST_MISMATCH
     is_contradicted = rows[0].met != (measured <= rows[0].target_response_time)
     doubt = f"the log shows {duration(measured)} at this load, where the model gives {duration(modelled)}"
@@ -55,8 +59,7 @@ def _checked_sizing(fit: Fit, rows: tuple[Sizing, ...]) -> tuple[Sizing, ...]:
             Sizing(row.change, row.target_response_time, row.job_class, note=f"Cannot tell: {doubt}.") for row in rows
         )
     if is_far_off or is_contradicted:
-        note = f"This is {'optimistic' if modelled < measured else 'pessimistic'}: {doubt}."
-        return (replace(rows[0], note=f"{note} {rows[0].note or ''}".rstrip()), *rows[1:])
+        return with_note(f"This is {'optimistic' if modelled < measured else 'pessimistic'}: {doubt}.")
     return rows
 
 

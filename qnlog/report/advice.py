@@ -68,7 +68,7 @@ def bottleneck_sentences(result: Result) -> list[str]:
         sentences.append(f"There is no ceiling or what-if, as {found.reason}.")
     else:
         now = f"averaged {rate(baseline.throughput, ceiling)}{' while balanced' if when else ''} and "
-        mix = " at this mix of classes" if len(result.classes) > 1 else ""
+        mix = ", given this mix of classes" if len(result.classes) > 1 else ""
         sentences.append(f"Throughput {now if baseline.throughput else ''}can reach {rate(ceiling)} at most{mix}.")
         if baseline.users and found.knee:
             sentences.append(f"The knee is at {number(found.knee)} users.")
