@@ -1,6 +1,6 @@
 """The one exception that bad input raises."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 from qnlog.wording import listing
@@ -17,3 +17,10 @@ def suggest(typed: str, choices: Iterable[str]) -> str:
     if close:
         return f'Did you mean "{by_lower_case[close[0]]}"?'
     return f"Choose from {listing(list(by_lower_case.values()), most=12, last='or')}."
+
+
+def check_name(option: str, source: str, kind: str, name: str, names: Collection[str]) -> None:
+    """That an option names a device, or a class, which the log or model has. Only classes can be none at all."""
+    if name not in names:
+        fix = suggest(name, names) if names else "Leave the name out, or add a class column or [classes]."
+        raise QnlogError(f'{option}: {source} has no {kind} "{name}". {fix}')

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qnlog.errors import QnlogError, suggest
+from qnlog.errors import QnlogError, check_name
 from qnlog.forecast.model_reader import read_model
 from qnlog.forecast.outlook import look_ahead
 from qnlog.forecast.scenarios import parse_scenarios
@@ -88,8 +88,8 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> Mapping[str, object]:
 def _with_options(subject: Subject, options: Options, name: str) -> Subject:
     assert subject.model is not None
     devices = [device.name for device in subject.model.devices]
-    if unknown := [device for device in options.servers if device not in devices]:
-        raise QnlogError(f'--servers: {name} has no device "{unknown[0]}". {suggest(unknown[0], devices)}')
+    for device in options.servers:
+        check_name("--servers", name, "device", device, devices)
     changes = [Change("servers", servers, device) for device, servers in options.servers.items()]
     changes += [] if options.users is None else [Change("users", options.users)]
     changes += [] if options.think is None else [Change("think", options.think)]

@@ -30,9 +30,8 @@ class Study:
     def __init__(self, logs: Any, options: Options, by_class: bool = False) -> None:
         self._options = options
         with read_log(logs, options) as log:
-            names = [log.devices[code] for code in log.resources]
             classes = [*log.class_codes, *([OTHERS, UNLABELLED] if log.class_codes else [])]
-            self._scenarios = parse_scenarios(options, names, classes, log.name)
+            self._scenarios = parse_scenarios(options, log.resource_names, classes, log.name)
             self._measurement = measure(log, options)
             self._classes = measure_classes(log, self._measurement) if by_class else Classes()
         grid, ledger = self._measurement.grid, log.ledger

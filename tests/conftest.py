@@ -1,5 +1,6 @@
 import json
 import textwrap
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -32,13 +33,18 @@ def cli():
 
 
 @pytest.fixture
-def report(cli):
-    def report_json(*words):
-        result = cli("report", *words, "--json")
+def json_of(cli):
+    def run(*words, **keywords):
+        result = cli(*words, "--json", **keywords)
         assert result.exit_code == 0, result.stderr
         return json.loads(result.stdout)
 
-    return report_json
+    return run
+
+
+@pytest.fixture
+def report(json_of):
+    return partial(json_of, "report")
 
 
 @pytest.fixture

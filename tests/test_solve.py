@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -26,13 +27,8 @@ TWO_DISKS = """
 
 
 @pytest.fixture
-def solve(cli):
-    def solve_json(*words, **keywords):
-        result = cli("solve", *words, "--json", **keywords)
-        assert result.exit_code == 0, result.stderr
-        return json.loads(result.stdout)
-
-    return solve_json
+def solve(json_of):
+    return partial(json_of, "solve")
 
 
 def test_timesharing(solve):

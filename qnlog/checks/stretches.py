@@ -25,7 +25,8 @@ def runs_of(chosen: Array, bridging: int = 0) -> list[Stretch]:
 def find_excess(cases: Array, jobs: Array, share: float, grid: Grid) -> list[Stretch]:
     """Where `cases` were over `share` of the jobs, in windows with enough jobs to prove it or over the whole period."""
     seen, allowed = grid.by_window(cases), share * grid.by_window(jobs)
-    if cases.sum() >= LEAST_CASES and cases.sum() > share * jobs.sum() and (seen > 0).mean() > 0.5:
+    is_over_as_a_whole = cases.sum() >= LEAST_CASES and cases.sum() > share * jobs.sum()
+    if is_over_as_a_whole and (seen > 0).mean() > 0.5:
         runs = [(0, grid.windows)]
     else:
         runs = [
@@ -33,7 +34,7 @@ def find_excess(cases: Array, jobs: Array, share: float, grid: Grid) -> list[Str
             for first, last in runs_of(seen > allowed, bridging=max(2, grid.windows // 30))
             if seen[first:last].sum() >= max(LEAST_CASES, _chance_limit(allowed[first:last].sum()))
         ]
-    if not runs and cases.sum() >= LEAST_CASES and cases.sum() > share * jobs.sum():
+    if not runs and is_over_as_a_whole:
         runs = [(0, grid.windows)]
     return [_narrowed(cases, grid.window_edges[first], grid.window_edges[last]) for first, last in runs]
 

@@ -12,6 +12,7 @@ from qnlog.errors import QnlogError
 
 if TYPE_CHECKING:
     from qnlog.results import Input
+    from qnlog.study import Study
 
 CHECK_FAILED = 1
 _TABLE_SUFFIXES = (".csv", ".parquet", ".json")
@@ -63,7 +64,6 @@ def measure(out: Path | None, as_json: bool, **given: Any) -> None:
     \b
     qnlog measure sample_logs/three-tier.csv --window 1m
     """
-    from qnlog.report.document import document, to_json
     from qnlog.report.files import to_csv, to_parquet, write_together
     from qnlog.report.terminal import windows_text
 
@@ -73,7 +73,7 @@ def measure(out: Path | None, as_json: bool, **given: Any) -> None:
     study = run_study(given)
     text = ""
     if as_json or suffix == ".json":
-        text = to_json(document(period=study.period, input=study.input, windows=study.windows, warnings=study.warnings))
+        text = _study_json(study, windows=study.windows)
     if out:
         content = (
             to_parquet(study.windows) if suffix == ".parquet" else to_csv(study.windows) if suffix == ".csv" else text
@@ -98,13 +98,11 @@ def balance(as_json: bool, **given: Any) -> None:
     \b
     qnlog balance sample_logs/noon-overload.csv
     """
-    from qnlog.report.document import document, to_json
     from qnlog.report.terminal import balance_text
 
     study = run_study(given)
     verdict = study.flow_balance
-    content = document(period=study.period, input=study.input, flow_balance=verdict, warnings=study.warnings)
-    click.echo(to_json(content) if as_json else balance_text(verdict) + "\n", nl=False)
+    click.echo(_study_json(study, flow_balance=verdict) if as_json else balance_text(verdict) + "\n", nl=False)
     warn(study.warnings)
     if verdict.status == "violated":
         raise SystemExit(CHECK_FAILED)
@@ -119,12 +117,13 @@ def inspect(as_json: bool, **given: Any) -> None:
     \b
     qnlog inspect sample_logs/busy-idle.csv
     """
-    from qnlog.report.document import document, to_json
     from qnlog.report.terminal import inspect_text
 
     study = run_study(given)
-    content = document(period=study.period, input=study.input, devices=study.devices, warnings=study.warnings)
-    click.echo(to_json(content) if as_json else inspect_text(study.period, study.input, study.devices) + "\n", nl=False)
+    if as_json:
+        click.echo(_study_json(study, devices=study.devices), nl=False)
+    else:
+        click.echo(inspect_text(study.period, study.input, study.devices))
     warn(study.warnings)
 
 
@@ -150,6 +149,12 @@ def solve(model: str, out: Path | None, as_json: bool, **given: Any) -> None:
     warn(solved.warnings)
     if out and not as_json:
         click.echo(f"Report: {out / 'report.html'}")
+
+
+def _study_json(study: "Study", **section: object) -> str:
+    from qnlog.report.document import document, to_json
+
+    return to_json(document(period=study.period, input=study.input, **section, warnings=study.warnings))
 
 
 def _stem(logs: tuple[str, ...], source: "Input") -> str:

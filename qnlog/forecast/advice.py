@@ -14,7 +14,7 @@ from qnlog.model import (
     most_users,
     upgrade_ladder,
 )
-from qnlog.model.network import classes_of, total_users
+from qnlog.model.network import classes_of, has_class, total_users
 from qnlog.model.solver import as_one_class
 from qnlog.model.target import Target
 from qnlog.wording import shorten
@@ -46,7 +46,7 @@ def size_for(subject: Subject, scenario: Scenario, prediction: Prediction, targe
     if prediction.stable is None:
         return replace(blank, note=prediction.note)
     model = changed_model(subject, scenario)
-    if name is not None and not (isinstance(model, MultiClass) and name in model.classes):
+    if name is not None and not has_class(model, name):
         return replace(blank, note=f"Cannot tell: {shorten(name)} is no class of the model.")
     is_open = any(network.arrival_rate for network in classes_of(model).values())
     users = most_users(model, seconds, job_class=name) if total_users(model) else None

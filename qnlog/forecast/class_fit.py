@@ -5,7 +5,7 @@ from dataclasses import replace
 from qnlog.forecast.fit import Fit, fit_network
 from qnlog.forecast.workload import Workload, workload_from_user_column
 from qnlog.measure.measurement import Measurement
-from qnlog.model import MultiClass, Network
+from qnlog.model import MultiClass
 from qnlog.options import Options
 from qnlog.stream.rows import Array
 from qnlog.wording import shorten
@@ -40,19 +40,15 @@ def fit_classes(
     if not abs(sum(done.values()) / whole.system.done[fit.slices].sum() - 1) <= _MOST_MISMATCH:
         return blended("their jobs do not add up to the whole, which happens where a job changes class")
 
-    workloads, fits = class_workloads(whole, parts, fit.slices), {}
+    workloads, networks, rates = class_workloads(whole, parts, fit.slices), {}, {}
     for name, part in parts.items():
         own = fit_network(part, fit.slices, balanced, workloads[name])
         work = own.table["busy_time"].sum() / fit.table["busy_time"].sum()
-        if isinstance(own.subject.model, Network):
-            fits[name] = own
+        if own.network is not None:
+            networks[name], rates[name] = own.network, own.rates
         elif work > _NEGLIGIBLE_SHARE or done[name] > _NEGLIGIBLE_SHARE * sum(done.values()):
             return blended(f"for {shorten(name)} {own.subject.obstacle}")
-    model = MultiClass(
-        {name: own.subject.model for name, own in fits.items() if isinstance(own.subject.model, Network)}
-    )
-    rates = {name: own.rates for name, own in fits.items()}
-    return replace(fit, subject=replace(fit.subject, model=model), class_rates=rates)
+    return replace(fit, subject=replace(fit.subject, model=MultiClass(networks)), class_rates=rates)
 
 
 def _are_users_apart(whole: Measurement, parts: dict[str, Measurement]) -> bool:

@@ -10,11 +10,12 @@ from qnlog.forecast.advice import Sizing, ladder_of, size_for
 from qnlog.forecast.bottleneck import Bottleneck, find_bottleneck
 from qnlog.forecast.curves import load_curve, users_curve
 from qnlog.forecast.model_writer import describe_model
-from qnlog.forecast.predictions import Prediction, describe, predict, solved
+from qnlog.forecast.predictions import Prediction, describe, predict
 from qnlog.forecast.scenarios import NO_CHANGE, Scenario, suggest_scenarios
 from qnlog.forecast.subject import Subject
 from qnlog.model import Bounds, Solution, asymptotic_bounds, balanced_job_bounds
 from qnlog.model.network import Model, total_users
+from qnlog.model.solver import solve_or_blend
 from qnlog.model.target import Target
 from qnlog.wording import listing
 
@@ -82,7 +83,7 @@ def look_ahead(
         )
         return nothing, None
 
-    network, solution = solved(model)
+    network, solution = solve_or_blend(model)
     today, users = describe(subject, NO_CHANGE, model, network, solution), total_users(model)
     bottleneck = find_bottleneck(
         network, subject.shown_servers, subject.load or today.throughput or network.arrival_rate

@@ -8,10 +8,10 @@ from qnlog.errors import QnlogError
 from qnlog.forecast.bottleneck import find_bottleneck
 from qnlog.forecast.scenarios import Scenario
 from qnlog.forecast.subject import Subject
-from qnlog.model import ModelError, MultiClass, Network, Solution, UnstableError, apply_changes, solve
+from qnlog.model import ModelError, Network, Solution, apply_changes
 from qnlog.model.changes import DEVICE_QUANTITIES
-from qnlog.model.network import Model, total_users
-from qnlog.model.solver import as_one_class
+from qnlog.model.network import Model, has_class, total_users
+from qnlog.model.solver import solve_or_blend
 from qnlog.wording import count, listing, shorten
 
 
@@ -37,7 +37,7 @@ def predict(subject: Subject, scenario: Scenario) -> Prediction:
     if reason := _cannot_apply(subject, scenario):
         return Prediction(scenario.text, suggested=scenario.is_suggested, note=f"Cannot tell: {reason}.")
     model = changed_model(subject, scenario)
-    return describe(subject, scenario, model, *solved(model))
+    return describe(subject, scenario, model, *solve_or_blend(model))
 
 
 def changed_model(subject: Subject, scenario: Scenario) -> Model:
@@ -46,15 +46,6 @@ def changed_model(subject: Subject, scenario: Scenario) -> Model:
         return apply_changes(subject.model, scenario.changes)
     except ModelError as error:
         raise QnlogError(f"--what-if {scenario.text}: {error}") from error
-
-
-def solved(model: Model) -> tuple[Network, Solution | None]:
-    """The model as one class, and its solution unless it is unstable."""
-    try:
-        solution = solve(model)
-    except UnstableError:
-        return as_one_class(model), None
-    return solution.network, solution
 
 
 def describe(
@@ -112,7 +103,7 @@ def _cannot_apply(subject: Subject, scenario: Scenario) -> str | None:
     )
     if absent := [name for name in devices if name not in [device.name for device in model.devices]]:
         return f"the log shows no busy time at {listing(absent)}"
-    if absent := [name for name in classes if not (isinstance(model, MultiClass) and name in model.classes)]:
+    if absent := [name for name in classes if not has_class(model, name)]:
         return f"{listing(absent)} is no class of the model" + (
             f", as {subject.class_obstacle}" if subject.class_obstacle else ""
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import cast
 
-from qnlog.errors import QnlogError, suggest
+from qnlog.errors import QnlogError, check_name
 from qnlog.model.changes import DEVICE_QUANTITIES, Change, Quantity
 from qnlog.model.errors import MOST_SERVERS, MOST_USERS
 from qnlog.model.network import Network
@@ -31,14 +31,8 @@ NO_CHANGE = Scenario("", ())
 def parse_scenarios(options: Options, devices: Sequence[str], classes: Sequence[str], source: str) -> list[Scenario]:
     """Also checks the class that the target names."""
     if options.target_response and options.target_response.job_class:
-        _check_name("--target-response", source, "class", options.target_response.job_class, classes)
+        check_name("--target-response", source, "class", options.target_response.job_class, classes)
     return [_parse_scenario(text, devices, classes, source) for text in options.what_if]
-
-
-def _check_name(option: str, source: str, kind: str, name: str, names: Sequence[str]) -> None:
-    if name not in names:
-        fix = suggest(name, names) if names else "Leave the name out, or add a class column or [classes]."
-        raise QnlogError(f'{option}: {source} has no {kind} "{name}". {fix}')
 
 
 def _parse_scenario(text: str, devices: Sequence[str], classes: Sequence[str], source: str) -> Scenario:
@@ -51,7 +45,7 @@ def _parse_scenario(text: str, devices: Sequence[str], classes: Sequence[str], s
         if not found or (target is None and on_device) or ("=" in (target or "") and target not in names):
             raise QnlogError(f'{option}: "{text[position:].split(",")[0]}" is not a change. {_FORMS}')
         if target is not None:
-            _check_name(option, source, kind, target, names)
+            check_name(option, source, kind, target, names)
         changes.append(Change(cast(Quantity, found["quantity"]), _parse_value(found, option), target))
         position = found.end()
     changed = {(change.target, change.quantity) for change in changes}

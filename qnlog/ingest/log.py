@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qnlog.errors import QnlogError, suggest
+from qnlog.errors import check_name
 from qnlog.ingest.ledger import Ledger
 from qnlog.ingest.timestamps import RELATIVE_BELOW
 from qnlog.stream.rows import NEVER, NO_CLASS, NONE, SECOND, Array, Kind, Rows, events_of, size
@@ -62,15 +62,18 @@ class Log:
         return [code for name, code in sorted(self.codes.items()) if name != SYSTEM and self.counts[code].any()]
 
     @property
+    def resource_names(self) -> list[str]:
+        return [self.devices[code] for code in self.resources]
+
+    @property
     def system(self) -> int | None:
         """The code of the device that marks whole requests."""
         code = self.codes.get(SYSTEM)
         return code if code is not None and self.counts[code].any() else None
 
     def code_of(self, name: str, option: str) -> int:
-        names = [self.devices[code] for code in self.resources]
-        if name not in names and not (name == SYSTEM and option == "--reference" and self.system is not None):
-            raise QnlogError(f'{option}: {self.name} has no device "{name}". {suggest(name, names)}')
+        if not (name == SYSTEM and option == "--reference" and self.system is not None):
+            check_name(option, self.name, "device", name, self.resource_names)
         return self.codes[name]
 
     def class_code(self, name: str) -> int:

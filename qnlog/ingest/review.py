@@ -51,7 +51,7 @@ def _review_rows(log: Log) -> None:
 
 
 def _review_devices(log: Log) -> None:
-    used = [log.devices[code] for code in log.resources]
+    used = log.resource_names
     if not used:
         raise QnlogError(
             f'{log.name}: its only device is "{SYSTEM}", which marks whole requests. Give it another name.'

@@ -38,7 +38,8 @@ def split_by_class(log: Log) -> Iterator[tuple[str, Log]]:
 def _labelled(spool: Spool, rank: Array) -> Iterator[Rows]:
     """A row with no class takes that of its job, since often only a job's first line gives it."""
     with Spool() as by_job:
-        needs_order = any(((rows["job_class"] == NO_CLASS) & (rows["job"] != NONE)).any() for rows in spool.batches())
+        labels = spool.batches("job_class", "job")
+        needs_order = any(((rows["job_class"] == NO_CLASS) & (rows["job"] != NONE)).any() for rows in labels)
         for rows in spool.batches():
             rows["job_class"] = rank[rows["job_class"]]
             if "kind" in rows:

@@ -6,7 +6,7 @@ from qnlog.measure.grid import Grid
 from qnlog.measure.profile import steps
 from qnlog.measure.tally import Tally
 from qnlog.stream.ordering import in_order
-from qnlog.stream.rows import Array, Kind, concatenate, events_at, take
+from qnlog.stream.rows import NONE, Array, Kind, concatenate, events_at, take
 from qnlog.stream.spool import Spool
 
 _MOST_SHARE_OUT_OF_TURN = 0.02
@@ -19,7 +19,7 @@ def service_in_turn(visits: Spool, servers: dict[int, int], classes: int, grid: 
     when the (n - m)th completion frees one.
     """
     tallies = {code: Tally(grid, np.tile(steps([Kind.START], [Kind.COMPLETION]), (classes, 1))) for code in servers}
-    free = {code: np.full(count, np.iinfo(np.int64).min) for code, count in servers.items()}
+    free = {code: np.full(count, NONE) for code, count in servers.items()}
     seen, out_of_turn = dict.fromkeys(servers, 0), dict.fromkeys(servers, 0)
     for chunk in in_order(visits, "time"):
         for code in servers.keys() & set(np.unique(chunk["device"]).tolist()):

@@ -43,16 +43,18 @@ def measure_classes(log: Log, whole: Measurement) -> Classes:
                 return _given_up("some are named only on whole requests, with no job ids to pass them on by")
             reference = counting if counting in part.resources else None
             parts[name] = measure_on(part, whole.grid, unknown_servers, reference, partial(_keep, visits, len(parts)))
-        at_device = {flow.name: [_flow_at(part, flow.name) for part in parts.values()] for flow in whole.devices}
+        by_class = [{flow.name: flow for flow in part.devices} for part in parts.values()]
+        at_device = {flow.name: [flows.get(flow.name) for flows in by_class] for flow in whole.devices}
         if odd := [flow.name for flow in whole.devices if not _adds_up(flow, at_device[flow.name])]:
             return _given_up(f"they do not add up at {listing(odd)}; give every line of a visit the same class")
         unclear = [flow for flow in whole.devices if _is_service_unclear(flow, at_device[flow.name])]
         servers = {
             log.codes[flow.name]: flow.servers.count for flow in unclear if flow.servers.count and flow.is_paired
         }
-        in_turn = service_in_turn(visits, servers, len(parts), whole.grid)
+        in_turn = service_in_turn(visits, servers, len(parts), whole.grid) if servers else {}
 
-    shares = {flow.name: _stacked(at_device[flow.name], "busy_time", whole) for flow in whole.devices}
+    idle = np.zeros(whole.grid.slices)
+    shares = {name: np.array([flow.busy_time if flow else idle for flow in flows]) for name, flows in at_device.items()}
     shares |= {flow.name: shares[flow.name] * np.nan for flow in unclear if log.codes[flow.name] not in servers}
     shares |= {log.devices[code]: seconds for code, seconds in in_turn.items()}
     found = Classes(_with_busy_times(parts, whole, shares))
@@ -73,14 +75,6 @@ def _given_up(reason: str) -> Classes:
 
 def _keep(visits: Spool, job_class: int, rows: Rows) -> None:
     visits.append(rows | {"job_class": np.full(size(rows), job_class, np.int16)})
-
-
-def _flow_at(part: Measurement, device: str) -> DeviceFlow | None:
-    return next((flow for flow in part.devices if flow.name == device), None)
-
-
-def _stacked(flows: list[DeviceFlow | None], column: str, whole: Measurement) -> Array:
-    return np.array([getattr(flow, column) if flow else np.zeros(whole.grid.slices) for flow in flows])
 
 
 def _adds_up(whole: DeviceFlow, flows: list[DeviceFlow | None]) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from qnlog.model.errors import ModelError, check_number
-from qnlog.model.network import Device, Model, MultiClass, Network, classes_of, total_users
+from qnlog.model.network import Device, Model, MultiClass, Network, check_class, classes_of, total_users
 
 Quantity = Literal["users", "think", "load", "speed", "servers", "visits"]
 DEVICE_QUANTITIES = ("speed", "servers", "visits")
@@ -61,11 +61,11 @@ def _check(model: Model, change: Change) -> None:
     if change.quantity in DEVICE_QUANTITIES:
         if change.target not in [device.name for device in model.devices]:
             raise ModelError(f'there is no device "{change.target}". Name one that the model has.')
-    elif change.quantity not in ("users", "think", "load"):
+        return
+    if change.quantity not in ("users", "think", "load"):
         raise ModelError(f'"{change.quantity}" is no quantity. Give users, think, load, speed, servers or visits.')
-    elif change.target is not None and not (isinstance(model, MultiClass) and change.target in model.classes):
-        raise ModelError(f'there is no class "{change.target}". Name one that the model has.')
-    elif change.quantity == "think":
+    check_class(model, change.target)
+    if change.quantity == "think":
         chosen = [each for name, each in classes_of(model).items() if change.target in (None, name)]
         if all(network.users is None for network in chosen):
             raise ModelError("an open workload has no think time. Give it users too.")
@@ -74,7 +74,7 @@ def _check(model: Model, change: Change) -> None:
 def _with_total_users(model: MultiClass, change: Change) -> Model:
     now = total_users(model)
     if not now:
-        return _changed(model.blend({name: each.arrival_rate for name, each in model.classes.items()}), change)
+        return _changed(model.blend_of_arrivals(), change)
     # Webster's method, under which no class loses a user as the total grows.
     users = {name: each.users for name, each in model.classes.items() if each.users}
     shares = {name: max(int(each * change.value / now) - len(users), 0) for name, each in users.items()}

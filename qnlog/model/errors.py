@@ -5,6 +5,8 @@ from numbers import Real
 
 MOST_USERS = 1_000_000
 MOST_SERVERS = 100_000
+# A load that is saturation but for rounding would otherwise get a response time of centuries.
+SATURATED = 1 - 1e-12
 _LARGEST, _SMALLEST = 1e15, 1e-30
 
 
@@ -24,7 +26,7 @@ class UnstableError(ModelError):
 
 
 def check_number(key: str, value: object, positive: bool = False) -> float:
-    number = float(value) if _is_modest(value) and isinstance(value, Real) else math.nan
+    number = _as_float(value)
     if not (_SMALLEST <= number <= _LARGEST or (number == 0 and not positive)):
         least = "above 0" if positive else "from 0"
         raise ModelError(f"{key} = {value!r:.40} will not do. Give a number {least} up to 1e15.")
@@ -32,12 +34,13 @@ def check_number(key: str, value: object, positive: bool = False) -> float:
 
 
 def check_count(key: str, value: object, least: int, most: int) -> int:
-    number = float(value) if _is_modest(value) and isinstance(value, Real) else math.nan
+    number = _as_float(value)
     if not (least <= number <= most and number.is_integer()):
         raise ModelError(f"{key} = {value!r:.40} will not do. Give a whole number from {least} to {most:,}.")
     return int(number)
 
 
-def _is_modest(value: object) -> bool:
-    """Whether it is no truth value, and no integer too large for a float."""
-    return not isinstance(value, bool) and not (isinstance(value, int) and value.bit_length() > 64)
+def _as_float(value: object) -> float:
+    """NaN for what is no number, a truth value, or an integer too large for a float."""
+    is_modest = not isinstance(value, bool) and not (isinstance(value, int) and value.bit_length() > 64)
+    return float(value) if is_modest and isinstance(value, Real) else math.nan

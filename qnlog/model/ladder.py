@@ -1,14 +1,13 @@
 """The upgrade ladder: fix the bottleneck, then the next, until gains stop."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from math import floor
 
 from qnlog.model.changes import Change, apply_changes
-from qnlog.model.errors import MOST_SERVERS, UnstableError
+from qnlog.model.errors import MOST_SERVERS
 from qnlog.model.network import Model, Network
 from qnlog.model.solution import Solution
-from qnlog.model.solver import Method, as_one_class, solve
+from qnlog.model.solver import Method, solve_or_blend
 
 LEAST_GAIN = 0.02
 _LEAST_RUNGS = 3
@@ -44,11 +43,8 @@ def upgrade_ladder(model: Model, most_rungs: int = 8, method: Method = "auto") -
 
 
 def _rung(model: Model, changes: tuple[Change, ...], before: Solution | None, method: Method) -> Rung:
-    changed = apply_changes(model, changes)
-    with suppress(UnstableError):
-        after = solve(changed, method)
-        return Rung(changes, after.network, after, 1 - after.response_time / before.response_time if before else None)
-    return Rung(changes, as_one_class(changed), None, None)
+    network, after = solve_or_blend(apply_changes(model, changes), method)
+    return Rung(changes, network, after, 1 - after.response_time / before.response_time if before and after else None)
 
 
 def _next_upgrade(last: Rung) -> Change | None:

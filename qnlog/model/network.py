@@ -168,12 +168,24 @@ class MultiClass:
         think_time = sum(network.think_time * throughputs[name] for name, network in mixed.items()) / total
         return Network(devices, min(total_users(self), MOST_USERS), think_time)
 
+    def blend_of_arrivals(self) -> Network:
+        return self.blend({name: network.arrival_rate for name, network in self.classes.items()})
+
 
 Model = Network | MultiClass
 
 
 def classes_of(model: Model) -> Mapping[str, Network]:
     return model.classes if isinstance(model, MultiClass) else {"": model}
+
+
+def has_class(model: Model, name: str) -> bool:
+    return isinstance(model, MultiClass) and name in model.classes
+
+
+def check_class(model: Model, name: str | None) -> None:
+    if name is not None and not has_class(model, name):
+        raise ModelError(f'there is no class "{name}". Name one that the model has.')
 
 
 def total_users(model: Model) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qnlog.model.errors import UnstableError
+from qnlog.model.errors import SATURATED, UnstableError
 from qnlog.model.network import Model, classes_of
 from qnlog.model.weights import Floats, Weights, weights_of
 
@@ -43,8 +43,7 @@ def problem_of(model: Model) -> Problem:
     networks, demands = list(classes_of(model).values()), table_of(model, "demand")
     open_loads = np.array([network.arrival_rate for network in networks]) @ demands
     utilizations = open_loads / [device.capacity or np.inf for device in model.devices]
-    # A load that is saturation but for rounding would otherwise get a response time of centuries.
-    if utilizations.max() >= 1 - 1e-12:
+    if utilizations.max() >= SATURATED:
         raise UnstableError(model.devices[int(utilizations.argmax())].name, float(utilizations.max()))
     closed = [row for row, network in enumerate(networks) if network.users]
     users = [networks[row].users or 0 for row in closed]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qnlog.model.errors import MOST_SERVERS, UnstableError, check_count, check_number
+from qnlog.model.errors import MOST_SERVERS, SATURATED, UnstableError, check_count, check_number
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def single_queue(
     if servers is None:
         return QueueSolution(load, load, service_time, 0.0, 0.0, 0.0)
     utilization = load / check_count("servers", servers, 1, MOST_SERVERS)
-    if utilization >= 1 - 1e-12:
+    if utilization >= SATURATED:
         raise UnstableError("the queue", utilization)
     # Erlang B by recursion, then Erlang C: the factorials of the closed form overflow.
     blocked = 1.0

@@ -42,14 +42,17 @@ def solve(model: Model, method: Method = "auto") -> Solution:
     return _as_solution(model, problem, name, stretches, empty)
 
 
-def as_one_class(model: Model) -> Network:
-    """The model's blend at its own throughputs, or that of its open classes if they saturate it."""
-    if isinstance(model, Network):
-        return model
+def solve_or_blend(model: Model, method: Method = "auto") -> tuple[Network, Solution | None]:
+    """The model as one class, and its solution. If it is unstable: the blend of its open classes, and None."""
     try:
-        return solve(model, "quick").network
+        solution = solve(model, method)
     except UnstableError:
-        return model.blend({name: each.arrival_rate for name, each in model.classes.items()})
+        return model if isinstance(model, Network) else model.blend_of_arrivals(), None
+    return solution.network, solution
+
+
+def as_one_class(model: Model) -> Network:
+    return model if isinstance(model, Network) else solve_or_blend(model, "quick")[0]
 
 
 def choose_method(problem: Problem, method: Method) -> str:

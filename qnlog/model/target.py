@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cache
 
 from qnlog.model.curve import mva_curve
-from qnlog.model.errors import ModelError, UnstableError, check_number
-from qnlog.model.network import Model, MultiClass, Network
+from qnlog.model.errors import UnstableError, check_number
+from qnlog.model.network import Model, Network, check_class
 from qnlog.model.problem import problem_of
 from qnlog.model.solver import Method, choose_method, solve
 
@@ -24,8 +24,7 @@ class Target:
 
     def is_met(self, model: Model, method: Method = "auto") -> bool:
         limit = check_number("target", self.seconds, positive=True) * _SLACK
-        if self.job_class is not None and not (isinstance(model, MultiClass) and self.job_class in model.classes):
-            raise ModelError(f'there is no class "{self.job_class}". Name one that the model has.')
+        check_class(model, self.job_class)
         with suppress(UnstableError):
             # The curve skips the work of finding each device's queue.
             if isinstance(model, Network) and choose_method(problem_of(model), method) == "exact_mva":

@@ -8,7 +8,7 @@ from qnlog.report.balance_map import balance_map
 from qnlog.report.charts import capacity_charts, chart_style, demand_chart, time_charts
 from qnlog.results import Analysis, Result
 
-_FILTERS = ("number", "percent", "duration", "rate", "count", "whole", "shorten", "listing")
+_FILTERS = ("number", "duration", "rate", "count", "whole", "shorten")
 
 
 def render_page(result: Result) -> str:

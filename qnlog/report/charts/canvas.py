@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -15,7 +15,8 @@ from matplotlib.ticker import FuncFormatter
 from qnlog.wording import number
 
 # Okabe and Ito's colors, which stay apart for color-blind readers.
-BLUE, ORANGE, GREEN, PINK, SKY = COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
+BLUE = "#0072b2"
+COLORS = (BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
 RED, GREY, INK, SHADE = "#c0392b", "#7a828c", "#1c2430", "#f6d5d1"
 # Narrow enough that the labels can still be read when a phone scales the chart down.
 _WIDTH_INCHES = 4.6
@@ -69,6 +70,10 @@ def new_axes(x_label: str = "", y_label: str = "", height: float = 2.7) -> Axes:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(FuncFormatter(lambda value, _: number(round(value, 12))))
     return axes
+
+
+def of_how_many(shown: Sized, devices: Sized, which: str) -> str:
+    return f"The {len(shown)} {which} of {len(devices):,} devices." if len(shown) < len(devices) else ""
 
 
 def finish(axes: Axes, title: str, keys: Sequence[Key], caption: str = "") -> Chart:

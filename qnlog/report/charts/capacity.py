@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qnlog.report.cells import busiest_first
-from qnlog.report.charts.canvas import BLUE, GREY, INK, RED, Chart, Key, finish, new_axes
+from qnlog.report.charts.canvas import BLUE, GREY, INK, RED, Chart, Key, finish, new_axes, of_how_many
 from qnlog.results import Result
 from qnlog.wording import duration_unit, number, rate, rate_unit, shorten
 
@@ -34,7 +34,7 @@ def demand_chart(result: Result) -> Chart | None:
     axes.grid(False, axis="y")
     keys = [Key("demand", _PALE, "block"), Key("per server, where known", BLUE, "block")]
     keys += [Key("the bottleneck", RED, "block")] * (RED in colors)
-    caption = f"The {len(shown)} busiest of {len(devices):,} devices." if len(shown) < len(devices) else ""
+    caption = of_how_many(shown, devices, "busiest")
     return finish(axes, "Demands", keys, f"The highest demand per server sets the ceiling. {caption}")
 
 

@@ -9,7 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import PercentFormatter
 
 from qnlog.report.cells import busiest_first
-from qnlog.report.charts.canvas import COLORS, SHADE, Chart, Key, finish, new_axes
+from qnlog.report.charts.canvas import COLORS, SHADE, Chart, Key, finish, new_axes, of_how_many
 from qnlog.results import Analysis
 from qnlog.stream.rows import Array
 from qnlog.wording import rate_unit, shorten
@@ -36,7 +36,7 @@ def time_charts(analysis: Analysis) -> Iterator[Chart]:
 
 def _busy_chart(analysis: Analysis, names: list[str]) -> Chart:
     shown = names[: len(COLORS)]
-    caption = _of_how_many(shown, names, "busiest")
+    caption = of_how_many(shown, names, "busiest")
     if analysis.devices["utilization"][shown].notna().all():
         axes = new_axes(y_label="Busy, per server")
         keys = _draw(axes, analysis, [(name, _column(analysis, name, "utilization")) for name in shown], COLORS)
@@ -56,7 +56,7 @@ def _backlog_chart(analysis: Analysis, names: list[str], busiest: list[str]) -> 
     colors = [kept.get(name) or next(spare) for name in shown]
     axes = new_axes(y_label="Jobs waiting or in service, mean")
     keys = _draw(axes, analysis, [(name, _column(analysis, name, "queue_length")) for name in shown], colors)
-    return finish(axes, "Backlog", keys, _of_how_many(shown, names, "longest queues"))
+    return finish(axes, "Backlog", keys, of_how_many(shown, names, "longest queues"))
 
 
 def _flow_chart(analysis: Analysis, device: str) -> Chart:
@@ -67,10 +67,6 @@ def _flow_chart(analysis: Analysis, device: str) -> Chart:
     axes = new_axes(y_label=f"Jobs/{unit}")
     keys = _draw(axes, analysis, [(label, values * seconds) for label, values in rates.items()], COLORS)
     return finish(axes, f"Flow at {shorten(device)}", keys)
-
-
-def _of_how_many(shown: list[str], names: list[str], which: str) -> str:
-    return f"The {len(shown)} {which} of {len(names):,} devices." if len(shown) < len(names) else ""
 
 
 def _column(analysis: Analysis, device: str, column: str) -> Array:
