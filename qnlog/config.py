@@ -12,6 +12,7 @@ from qnlog.options import make_options
 CONFIG_SCHEMA = 1
 
 _TEXT = ((str,), "text in quotes")
+_NUMBER = ((int, float), "a number")
 _DURATION = ((str, int, float), 'a duration such as "5m"')
 _INSTANT = ((str, int, float, date), "a time such as 2026-03-04T12:00:00Z")
 _TEXTS = ((list, str), 'a list of texts such as ["a", "b"]')
@@ -23,13 +24,21 @@ _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
     "to": _INSTANT,
     "tz": _TEXT,
     "day_first": ((bool,), "true or false"),
+    "format": _TEXT,
+    "log_format": _TEXT,
+    "encoding": _TEXT,
     "map": ((dict,), 'a table such as { device = "Activity" }'),
+    "keep": ((dict,), 'a table such as { env = "prod" }'),
+    "skip": ((dict,), 'a table such as { path = "/health" }'),
+    "rename": ((dict,), 'a table such as { "web-.*" = "web" }'),
+    "sample_rate": _NUMBER,
+    "max_set_aside": _NUMBER,
     "servers": ((dict,), "a table such as { db = 4 }"),
     "delay": _TEXTS,
     "reference": _TEXT,
     "users": ((int,), "a whole number"),
     "think": _DURATION,
-    "tolerance": ((int, float), "a number"),
+    "tolerance": _NUMBER,
     "what_if": _TEXTS,
     "target_response": _DURATION,
 }
@@ -50,8 +59,9 @@ def read_config(path: Path) -> tuple[list[str], dict[str, Any]]:
         if key not in _TYPES:
             raise QnlogError(f'{path}: "{key}" is not a key. {suggest(key, _TYPES)}')
         types, wanted = _TYPES[key]
-        texts = value if isinstance(value, list) else value.values() if key == "map" and isinstance(value, dict) else []
-        if not isinstance(value, types) or not all(isinstance(text, str) for text in texts):
+        texts = value if isinstance(value, list) else value.values() if isinstance(value, dict) else []
+        inner = {"servers": object, "map": str | int}.get(key, str)
+        if not isinstance(value, types) or not all(isinstance(text, inner) for text in texts):
             raise QnlogError(f"{path}: {key} = {value!r} will not do. Give {wanted}.")
 
     logs = config.pop("logs", [])

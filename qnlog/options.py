@@ -1,5 +1,6 @@
 """The options of an analysis, checked and converted from the forms in which users give them."""
 
+import codecs
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -8,7 +9,7 @@ from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from qnlog.errors import QnlogError
+from qnlog.errors import QnlogError, suggest
 from qnlog.model.errors import MOST_SERVERS, MOST_USERS
 from qnlog.model.target import Target
 from qnlog.wording import same_name
@@ -17,6 +18,7 @@ Duration = str | float | timedelta
 Instant = str | float | datetime
 
 DEFAULT_TOLERANCE = 0.05
+FORMATS = ("haproxy", "nginx", "jmeter", "otlp", "jaeger", "spans", "sacct", "sadf", "table")
 _SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _DURATION_PART = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ns|us|µs|ms|min|s|m|h|d)\s*")
 
@@ -30,7 +32,15 @@ class Options:
     end: Instant | None
     zone: tzinfo
     day_first: bool | None
+    format: str | None
+    log_format: str | None
+    encoding: str | None
     columns: dict[str, str]
+    keep: dict[str, str]
+    skip: dict[str, str]
+    rename: dict[str, str]
+    sample_rate: float | None
+    max_set_aside: float | None
     servers: dict[str, int]
     delays: tuple[str, ...]
     reference: str | None
@@ -48,7 +58,15 @@ def make_options(
     end: Instant | None = None,
     tz: str = "UTC",
     day_first: bool | None = None,
-    map: Mapping[str, str] | None = None,
+    format: str | None = None,
+    log_format: str | None = None,
+    encoding: str | None = None,
+    map: Mapping[str, str | int] | None = None,
+    keep: Mapping[str, str] | None = None,
+    skip: Mapping[str, str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    sample_rate: float | None = None,
+    max_set_aside: float | None = None,
     servers: Mapping[str, Any] | None = None,
     delay: str | Iterable[str] = (),
     reference: str | None = None,
@@ -64,7 +82,15 @@ def make_options(
         end=end,
         zone=_parse_zone(tz),
         day_first=day_first,
-        columns=dict(map or {}),
+        format=format and _parse_format(format),
+        log_format=log_format,
+        encoding=encoding and _parse_encoding(encoding),
+        columns={role: str(column) for role, column in (map or {}).items()},
+        keep=dict(keep or {}),
+        skip=dict(skip or {}),
+        rename={same_name(pattern): same_name(name) for pattern, name in (rename or {}).items()},
+        sample_rate=sample_rate,
+        max_set_aside=max_set_aside,
         servers={
             same_name(str(name)): parse_count(n, f"--servers {name}", MOST_SERVERS)
             for name, n in (servers or {}).items()
@@ -81,6 +107,10 @@ def make_options(
         raise QnlogError(f"--window {window} is too narrow. Give a width such as 500ms, 5m or 1d.")
     if not 0 <= tolerance < 1:
         raise QnlogError(f"--tolerance {tolerance} is not a share. Give a number from 0 up to 1, such as 0.05.")
+    if sample_rate is not None and not 1e-9 <= sample_rate <= 1:
+        raise QnlogError(f"--sample-rate {sample_rate} is not a share. Give the share of traces kept, such as 0.1.")
+    if max_set_aside is not None and not 0 <= max_set_aside <= 1:
+        raise QnlogError(f"--max-set-aside {max_set_aside} is not a share. Give a number from 0 to 1, such as 0.3.")
     if both := set(options.servers) & set(options.delays):
         raise QnlogError(f'"{min(both)}" is given in both --servers and --delay. A delay has no servers; keep one.')
     return options
@@ -129,6 +159,21 @@ def _as_float(value: object) -> float:
 
 def _as_names(values: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(same_name(str(value)) for value in ([values] if isinstance(values, str) else values))
+
+
+def _parse_format(name: str) -> str:
+    name = "table" if name.lower() in ("csv", "parquet") else name.lower()
+    if name not in FORMATS:
+        raise QnlogError(f'--format: "{name}" is not a format. {suggest(name, FORMATS)}')
+    return name
+
+
+def _parse_encoding(name: str) -> str:
+    try:
+        b"a".decode(name, "replace")
+        return codecs.lookup(name).name
+    except (LookupError, ValueError):
+        raise QnlogError(f'--encoding: "{name}" is not an encoding. Give one such as cp1251 or shift_jis.') from None
 
 
 def _parse_zone(name: str) -> tzinfo:

@@ -32,6 +32,7 @@ class Input:
     rows_set_aside: dict[str, int]
     examples: dict[str, list[str]]
     guesses: tuple[str, ...]
+    sample_rate: float | None = None
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def solve_model(source: Any, options: Options) -> Solved:
         scenarios = parse_scenarios(options, devices, list(networks), name)
         outlook, solution = look_ahead(subject, scenarios, options.target_response)
     except (ModelError, QnlogError) as error:
-        raise QnlogError(str(error) if name in str(error) and is_file else f"{name}: {error}") from error
+        raise QnlogError(str(error) if is_file and _names_the_file(str(error), name) else f"{name}: {error}") from error
 
     def job_class(network: Network, own: Solution | None) -> JobClass:
         return JobClass(**vars(_system(network, own)), devices=_device_table(network, own, subject.shown_servers))
@@ -129,3 +129,8 @@ def _device_table(network: Network, solution: Solution | None, shown_servers: di
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("device")
     return table.astype({"servers": "Int64", "servers_at_least": "Int64"})
+
+
+def _names_the_file(message: str, name: str) -> bool:
+    """A file may well be called `db`, like one of its devices."""
+    return message.startswith((f"{name}:", f"{name} ")) or f": {name} has no " in message

@@ -34,13 +34,16 @@ class Study:
             self._scenarios = parse_scenarios(options, log.resource_names, classes, log.name)
             self._measurement = measure(log, options)
             self._classes = measure_classes(log, self._measurement) if by_class else Classes()
+        self.log_format = log.log_format
         grid, ledger = self._measurement.grid, log.ledger
         self.period = Period(grid.moment(0), grid.moment(-1), grid.period_seconds, grid.window_seconds, str(grid.zone))
         self.warnings = (*log.warnings, *remarks.warnings(self._measurement))
         guesses = (*log.guesses, *remarks.guesses(self._measurement))
         set_aside = dict(sorted(ledger.set_aside.items(), key=lambda item: (-item[1], item[0])))
         examples = {reason: ledger.examples[reason] for reason in set_aside}
-        self.input = Input(tuple(log.files), ledger.rows_read, ledger.rows_used, set_aside, examples, guesses)
+        self.input = Input(
+            tuple(log.files), ledger.rows_read, ledger.rows_used, set_aside, examples, guesses, log.sample_rate
+        )
 
     @cached_property
     def devices(self) -> pd.DataFrame:
@@ -85,9 +88,9 @@ class Study:
 
 def _system(measurement: Measurement, workload: Workload) -> System:
     system = measurement.system
-    rates, done = system.rates(measurement.grid), known(system.done.sum())
+    rates, done = system.rates(measurement.grid), known(system.done_in_log.sum())
     return System(
-        completions=None if done is None else int(done),
+        completions=None if done is None else round(done),
         throughput=known(rates.throughput),
         response_time=known(rates.response_time),
         users=workload.users,

@@ -4,11 +4,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import UTC, datetime, timedelta, tzinfo
 from numbers import Integral
 
 _CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _SECONDS_IN = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6}
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 UNKNOWN = "unknown"
 
 
@@ -95,6 +96,10 @@ def shorten(text: str, most: int = 48) -> str:
     """Printable text cut in the middle, since names often differ only at their ends."""
     text = printable(text)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most - most // 2 - 1) :]}"
+
+
+def to_datetime(time: int, zone: tzinfo) -> datetime:
+    return (_EPOCH + timedelta(microseconds=time // 1000)).astimezone(zone)
 
 
 def instant(moment: datetime, period_start: datetime, period_end: datetime, with_seconds: bool = False) -> str:

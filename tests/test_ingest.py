@@ -115,5 +115,5 @@ def test_thousands_separators(write, durations):
 
 
 def test_names_that_look_alike_are_pointed_out(write):
-    found = qnlog.analyze(write("device,start,completion\ndb,0,1\nDB,1,2\n"))
-    assert "DB and db look like one name" in " ".join(found.warnings)
+    found = qnlog.analyze(write("device,start,completion\ndb,0,1\ndb.,1,2\n"))
+    assert "db and db. look like one name" in " ".join(found.warnings)

@@ -40,14 +40,27 @@ class _Excursion:
     is_cleared: bool
 
 
-class BacklogCheck:
-    """`backlog_everywhere` is the sum of all backlogs at each edge, or None if users hold it constant."""
+def _completing_within(seconds: float, flow: DeviceFlow, grid: Grid) -> Array:
+    """At each edge, the jobs that complete just after it. Coarse stamps make them all seem present at once."""
+    so_far, elapsed = np.concatenate([[0], np.cumsum(flow.completed)]), (grid.edges - grid.edges[0]) / 1e9
+    return so_far[np.searchsorted(elapsed, elapsed + seconds).clip(max=grid.slices)] - so_far
 
-    def __init__(self, flow: DeviceFlow, sweep: DeviceSweep, grid: Grid, backlog_everywhere: Array | None) -> None:
+
+class BacklogCheck:
+    """`backlog_everywhere` is the sum of all backlogs at each edge, or None if users hold it constant.
+
+    `blur` is the seconds by which coarse stamps may misplace a visit.
+    """
+
+    def __init__(
+        self, flow: DeviceFlow, sweep: DeviceSweep, grid: Grid, backlog_everywhere: Array | None, blur: float = 0.0
+    ) -> None:
         self._flow, self._sweep, self._grid, self._everywhere = flow, sweep, grid, backlog_everywhere
         self._edges = (grid.edges - grid.edges[0]) / (grid.edges[-1] - grid.edges[0])
-        self._has_queue = flow.busy_from == "starts" and flow.servers.is_capacity_known
+        self._has_queue = flow.busy_from == "cpus" or (flow.busy_from == "starts" and flow.servers.is_capacity_known)
         self._backlog = flow.waiting if self._has_queue else flow.present
+        if blur:
+            self._backlog = np.maximum(self._backlog - _completing_within(blur, flow, grid), 0)
         self._calm = self._find_calm_slices()
         self._variability = Variability(flow, sweep)
         self.warm_up_end: int | None = None
@@ -79,7 +92,9 @@ class BacklogCheck:
         flow, grid = self._flow, self._grid
         if self._has_queue:
             return self._sweep.floor("waiting") == 0
-        if flow.servers.is_capacity_known:
+        if flow.has_only_samples:
+            return self._sweep.floor("present") < LEAST_JOBS
+        if flow.servers.is_capacity_known and flow.busy_from != "self_time":
             return self._sweep.floor("present") <= flow.servers.count
         stretch = np.cumsum(flow.completed) // max(30, flow.completed.sum() / 100)
         area, completed = (np.bincount(stretch.astype(int), values) for values in (flow.area, flow.completed))

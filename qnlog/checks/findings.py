@@ -63,7 +63,7 @@ class DeviceFindings:
         usual_pace = np.delete(flow.completed, span).sum() / max(np.delete(seconds, span).sum(), 1e-9)
         if flow.completed[span].sum() < max(0.25 * usual_pace * seconds[span].sum(), 1):
             return "overload", ", as it all but stopped completing work"
-        if not flow.servers.is_capacity_known or flow.busy_from == "presence" or flow.servers.count is None:
+        if not flow.servers.is_capacity_known or flow.busy_from in ("presence", "self_time") or not flow.servers.count:
             return "overload", ""
         servers = flow.servers.count
         utilization = flow.busy_time[span].sum() / (servers * seconds[span].sum())
@@ -93,7 +93,7 @@ class DeviceFindings:
             if not flow.drift.is_certain:
                 what, cause = f"{drifts}. That is a backlog or missing lines; the log cannot tell which.", "unknown"
             return [self._breach(flow.drift.start, flow.drift.end, cause, what, flow.drift.jobs)]
-        if np.isnan(flow.completions[0]) and np.nansum(flow.arrivals) >= FEW_VISITS:
+        if np.isnan(flow.completions[0]) and not flow.watched and np.nansum(flow.arrivals) >= FEW_VISITS:
             what = f"{count(flow.arrivals.sum(), 'job')} arrived, and not one completion was logged. {advice}"
             return [self._breach(0, self.grid.slices, "missing_events", what, flow.arrivals.sum())]
         visits = np.nan_to_num(np.fmax(flow.arrived, flow.completed))

@@ -9,6 +9,7 @@ import numpy as np
 from qnlog.checks.backlog import LEAST_JOBS, BacklogCheck
 from qnlog.checks.findings import Breach, DeviceFindings, Finding
 from qnlog.checks.stretches import Stretch, find_holes
+from qnlog.ingest.log import SYSTEM
 from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.profile import FEW_VISITS
@@ -47,10 +48,13 @@ def check_flow_balance(measurement: Measurement, tolerance: float, is_closed: bo
     unsettled: list[DeviceFlow] = []
     warm_up_end = 0
     for flow in [*flows, *filter(None, [measurement.whole_requests])]:
-        findings, is_whole = DeviceFindings(flow, grid), flow is measurement.whole_requests
+        # Chance is judged on the jobs that were logged, not on those that they stand for.
+        is_whole, flow = flow is measurement.whole_requests, flow.unscaled or flow
+        findings = DeviceFindings(flow, grid)
         found = findings.of_drops(tolerance) + findings.of_lost_lines()
         if flow.sweep and not np.isnan(flow.present[0]):
-            check = BacklogCheck(flow, flow.sweep, grid, flow.present if is_whole and not is_closed else everywhere)
+            backlogs = flow.present if is_whole and not is_closed else everywhere
+            check = BacklogCheck(flow, flow.sweep, grid, backlogs, measurement.stamp_seconds * flow.is_overlap_false)
             found += map(findings.of_backlog, check.find(tolerance, len(flows)))
             warm_up_end = max(warm_up_end, check.warm_up_end or 0)
             if check.may_be_growing or _is_lopsided(flow, tolerance, check.warm_up_end or 0):
@@ -61,8 +65,10 @@ def check_flow_balance(measurement: Measurement, tolerance: float, is_closed: bo
 
     holes = find_holes(measurement)
     doubtful_holes = holes if len(holes) <= _MOST_HOLES else []
+    # Counters are measured only where they have samples, so their holes spoil nothing.
+    idle_by_mistake = doubtful_holes if measurement.logged.any() else []
     spoiled = np.zeros(grid.slices, bool)
-    for start, end in [*(breach.spoils for breach in breaches), *doubtful_holes, (0, warm_up_end)]:
+    for start, end in [*(breach.spoils for breach in breaches), *idle_by_mistake, (0, warm_up_end)]:
         spoiled[start:end] = True
     by_whole_windows = grid.spread(grid.by_window(spoiled) > 0)
 
@@ -87,7 +93,7 @@ def _status(
     if breaches:
         devices = list(dict.fromkeys(breach.finding.device for breach in breaches))
         return "violated", f"Flow balance did not hold at {listing(devices, most=3)}."
-    checked = [flow for flow in measurement.devices if _can_be_checked(flow)]
+    checked = _checked(measurement)
     busy = [flow for flow in checked if max(flow.arrived.sum(), flow.completed.sum()) >= FEW_VISITS]
     if not checked:
         doubt = "no device logs both arrivals and completions, so a backlog would not show"
@@ -102,9 +108,18 @@ def _status(
     elif holes:
         doubt = f"it held while rows were logged, but there are none {_when(measurement, holes)}"
     else:
-        where = "every device" if len(checked) == len(measurement.devices) else "every device that logs both"
-        return "held", f"Flow balance held: completions kept up with arrivals at {where}."
+        where = "at every device" if len(checked) == len(measurement.devices) else "at every device that logs both"
+        where = "for whole requests" if checked[0].name == SYSTEM else where
+        return "held", f"Flow balance held: completions kept up with arrivals {where}."
     return "inconclusive", f"The log cannot tell whether flow balance held: {doubt}."
+
+
+def _checked(measurement: Measurement) -> list[DeviceFlow]:
+    """Beside counter samples, whole requests may be all that there is to check."""
+    flows, whole = measurement.devices, measurement.whole_requests
+    if whole and _can_be_checked(whole) and all(flow.has_only_samples and not _can_be_checked(flow) for flow in flows):
+        return [whole]
+    return [flow.unscaled or flow for flow in flows if _can_be_checked(flow)]
 
 
 def _can_be_checked(flow: DeviceFlow) -> bool:
@@ -133,7 +148,9 @@ def _notes(measurement: Measurement, breaches: list[Breach], holes: list[Stretch
             f"({duration(measurement.grid.seconds[slice(*longest)].sum())}). "
             "That may be a hole in the log rather than an idle system."
         )
-    checked = [flow for flow in flows if _can_be_checked(flow)]
+    checked = _checked(measurement)
+    if measurement.sample_rate:
+        notes.append(f"The verdict is on a {percent(measurement.sample_rate)} sample, which can miss a small backlog.")
     if measurement.has_only_finished_visits and checked:
         notes.append(
             "A log of finished requests balances over its whole span by construction. "

@@ -5,6 +5,7 @@ import numpy as np
 from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.grid import Grid
 from qnlog.measure.measurement import Measurement
+from qnlog.measure.profile import FEW_VISITS
 from qnlog.stream.rows import Array
 
 Stretch = tuple[int, int]
@@ -36,7 +37,15 @@ def find_excess(cases: Array, jobs: Array, share: float, grid: Grid) -> list[Str
         ]
     if not runs and is_over_as_a_whole:
         runs = [(0, grid.windows)]
-    return [_narrowed(cases, grid.window_edges[first], grid.window_edges[last]) for first, last in runs]
+    found = [_narrowed(cases, grid.window_edges[first], grid.window_edges[last]) for first, last in runs]
+    # The few jobs under way as a log ends are often cut off with it.
+    return [
+        (start, end)
+        for start, end in found
+        if is_over_as_a_whole
+        or grid.seconds[start:].sum() > grid.period_seconds / 100
+        or jobs[start:].sum() >= FEW_VISITS
+    ]
 
 
 def _chance_limit(expected: float) -> float:
@@ -51,8 +60,10 @@ def _narrowed(cases: Array, start: int, end: int) -> Stretch:
 def find_holes(measurement: Measurement) -> list[Stretch]:
     """Silences that the pace on either side makes too long to be chance."""
     logged, seconds = measurement.logged, measurement.grid.seconds
+    if watched := [each for flow in measurement.devices for each in flow.watched.values() if not logged.any()]:
+        return runs_of(~np.any(watched, axis=0))
     events, elapsed = (np.concatenate([[0], np.cumsum(values)]) for values in (logged, seconds))
-    jobs_done = np.nansum(measurement.system.done)
+    jobs_done = np.nansum(measurement.system.done_in_log)
     events_per_job = events[-1] / jobs_done if jobs_done else 3
     needed = max(_EVENTS_MISSED_IN_A_HOLE, 25 * events_per_job)
     holes = []

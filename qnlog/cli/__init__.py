@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qnlog import __version__
-from qnlog.cli.shared import json_option, log_options, model_options, read_options, run_study, warn
+from qnlog.cli.shared import json_option, log_options, model_options, read_keywords, read_options, run_study, warn
 from qnlog.errors import QnlogError
 
 if TYPE_CHECKING:
@@ -23,8 +23,9 @@ _TABLE_SUFFIXES = (".csv", ".parquet", ".json")
 def main() -> None:
     """Operational analysis of logs: flow balance, the bottleneck and what-ifs.
 
-    LOG is a CSV or Parquet file, a folder, a glob, or - for standard input. The exit status is 0 when done, 1 when a
-    check failed, and 2 on trouble.
+    LOG is a file, a folder, a glob, or - for standard input: a table of events, visits, spans or counter samples, or
+    the log of HAProxy, nginx, JMeter, a tracer, Slurm or sar. The exit status is 0 when done, 1 when a check failed,
+    and 2 on trouble.
     """
 
 
@@ -125,6 +126,28 @@ def inspect(as_json: bool, **given: Any) -> None:
     else:
         click.echo(inspect_text(study.period, study.input, study.devices))
     warn(study.warnings)
+
+
+@main.command()
+@click.option("--out", type=Path, default="qnlog.toml", metavar="FILE", help="Where to write.  [default: qnlog.toml]")
+@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+@log_options
+def init(out: Path, force: bool, **given: Any) -> None:
+    """Write a commented qnlog.toml from what the log is found to be.
+
+    \b
+    qnlog init sample_logs/shop-24-users.log --users 24
+    """
+    from qnlog.report.files import write_together
+    from qnlog.starter import starter_config
+
+    if out.exists() and not force:
+        raise QnlogError(f"{out} exists already. Pass --force to replace it, or --out FILE to write another.")
+    study = run_study(given)
+    config = starter_config(study, *read_keywords(given), out.parent)
+    write_together(out.parent, {out.name: config.encode()}, [file.name for file in study.input.files])
+    warn(study.warnings)
+    click.echo(f"Wrote {out}. Next: qnlog report --config {out}")
 
 
 @main.command()

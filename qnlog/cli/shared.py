@@ -39,7 +39,21 @@ _LOG_OPTIONS = (
     ),
     click.option("--tz", metavar="ZONE", help="Zone of timestamps that carry none, and of days.  [default: UTC]"),
     click.option("--day-first/--month-first", default=None, help="How to read 03/04/2026, if no row settles it."),
+    click.option(
+        "--format",
+        metavar="NAME",
+        help="haproxy, nginx, jmeter, otlp, jaeger, spans, sacct, sadf or table.  [default: detected]",
+    ),
+    click.option("--log-format", metavar="TEXT", help="nginx's log_format, in single quotes.  [default: guessed]"),
+    click.option("--encoding", metavar="NAME", help="Code page of text that is not Unicode.  [default: cp1252]"),
     click.option("--map", multiple=True, metavar="ROLE=COLUMN", help="Which column plays a role. Repeatable."),
+    click.option("--keep", multiple=True, metavar="COLUMN=PATTERN", help="Use only rows that match. Repeatable."),
+    click.option("--skip", multiple=True, metavar="COLUMN=PATTERN", help="Leave out rows that match. Repeatable."),
+    click.option("--rename", multiple=True, metavar="PATTERN=NAME", help="Rename or group devices. Repeatable."),
+    click.option("--sample-rate", type=float, metavar="SHARE", help="Share of traces kept.  [default: as they say]"),
+    click.option(
+        "--max-set-aside", type=float, metavar="SHARE", help="Unreadable rows that stop the run.  [default: 0.2]"
+    ),
     click.option("--delay", multiple=True, metavar="DEVICE", help="A device where nobody queues. Repeatable."),
     click.option("--reference", metavar="DEVICE", help="The device whose completions count as jobs done."),
     click.option(
@@ -62,6 +76,11 @@ _MODEL_OPTIONS = (
     ),
     click.option("--config", type=Path, metavar="FILE", help="Read options from a TOML file. Flags win."),
     click.option("--debug", is_flag=True, help="Show the traceback on trouble."),
+)
+_PATTERN_FLAGS = (
+    ("keep", "env=prod", str.partition),
+    ("skip", "path=/health", str.partition),
+    ("rename", "'web-.*=web'", str.rpartition),
 )
 
 
@@ -115,9 +134,15 @@ def run_study(given: dict[str, Any], by_class: bool = False) -> "Study":
 
 
 def read_options(given: dict[str, Any]) -> tuple[Sequence[str], "Options"]:
-    """The logs and the options, from the flags and the config file."""
-    from qnlog.config import read_config
     from qnlog.options import make_options
+
+    logs, keywords = read_keywords(given)
+    return logs, make_options(**keywords)
+
+
+def read_keywords(given: dict[str, Any]) -> tuple[Sequence[str], dict[str, Any]]:
+    """The logs and the options as typed, from the flags and the config file."""
+    from qnlog.config import read_config
 
     flags = {name: value for name, value in given.items() if value is not None and value != ()}
     logs, keywords = read_config(flags.pop("config")) if "config" in flags else ([], {})
@@ -132,18 +157,28 @@ def read_options(given: dict[str, Any]) -> tuple[Sequence[str], "Options"]:
         "delay": [*(name for name in file_delays if name not in servers), *delays],
         "map": keywords.get("map", {}) | columns,
     }
-    return logs, make_options(**keywords | flags)
+    for name, example, split in _PATTERN_FLAGS:
+        given_here = _pairs(flags.pop(name, ()), f"--{name}", example, split, joins=name != "rename")
+        keywords[name] = given_here | {
+            key: each for key, each in keywords.get(name, {}).items() if key not in given_here
+        }
+    return logs, keywords | flags
 
 
 def _pairs(
-    texts: Sequence[str], option: str, example: str, split: Callable[[str, str], tuple[str, str, str]]
+    texts: Sequence[str],
+    option: str,
+    example: str,
+    split: Callable[[str, str], tuple[str, str, str]],
+    joins: bool = False,
 ) -> dict[str, str]:
-    pairs = {}
+    """With `joins`, a name's several patterns become one that matches any."""
+    pairs: dict[str, str] = {}
     for text in texts:
         name, _, value = (part.strip() for part in split(text, "="))
         if not name or not value:
             raise QnlogError(f"{option} {text}: a name and a value are needed. Write it like {option} {example}.")
-        pairs[name] = value
+        pairs[name] = f"{pairs[name]}|{value}" if joins and name in pairs else value
     return pairs
 
 

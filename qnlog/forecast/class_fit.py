@@ -2,16 +2,19 @@
 
 from dataclasses import replace
 
-from qnlog.forecast.fit import Fit, fit_network
+import numpy as np
+
+from qnlog.forecast.fit import BETWEEN_DEVICES, Fit, fit_network
 from qnlog.forecast.workload import Workload, workload_from_user_column
 from qnlog.measure.measurement import Measurement
-from qnlog.model import MultiClass
+from qnlog.model import Device, MultiClass, Network
 from qnlog.options import Options
 from qnlog.stream.rows import Array
 from qnlog.wording import shorten
 
 _MOST_MISMATCH = 0.05
 _NEGLIGIBLE_SHARE = 0.01
+_NEARLY_IDLE = 0.1
 
 
 def class_workloads(whole: Measurement, parts: dict[str, Measurement], slices: Array) -> dict[str, Workload]:
@@ -41,14 +44,53 @@ def fit_classes(
         return blended("their jobs do not add up to the whole, which happens where a job changes class")
 
     workloads, networks, rates = class_workloads(whole, parts, fit.slices), {}, {}
-    for name, part in parts.items():
-        own = fit_network(part, fit.slices, balanced, workloads[name])
+    for name, part in _with_all_sampled_work(whole, parts, fit).items():
+        own = fit_network(part, fit.slices, balanced, workloads[name], fit.stretches)
         work = own.table["busy_time"].sum() / fit.table["busy_time"].sum()
         if own.network is not None:
             networks[name], rates[name] = own.network, own.rates
         elif work > _NEGLIGIBLE_SHARE or done[name] > _NEGLIGIBLE_SHARE * sum(done.values()):
             return blended(f"for {shorten(name)} {own.subject.obstacle}")
+    if fit.stretches and fit.network:
+        networks = _with_time_between(
+            networks, {name: done[name] / sum(done.values()) for name in networks}, fit.network
+        )
     return replace(fit, subject=replace(fit.subject, model=MultiClass(networks)), class_rates=rates)
+
+
+def _with_time_between(networks: dict[str, Network], shares: dict[str, float], whole: Network) -> dict[str, Network]:
+    """An estimated demand that is too low leaves time between devices. The classes have only what the whole has."""
+
+    def between(network: Network) -> float:
+        return sum(each.demand for each in network.devices if each.name == BETWEEN_DEVICES)
+
+    factor = between(whole) / (sum(shares[name] * between(each) for name, each in networks.items()) or 1)
+
+    def scaled(network: Network) -> Network:
+        devices = [each for each in network.devices if each.name != BETWEEN_DEVICES]
+        seconds = float(factor * between(network))
+        return replace(network, devices=devices + [Device(BETWEEN_DEVICES, seconds, servers=None)] * (seconds > 0))
+
+    return {name: scaled(network) for name, network in networks.items()}
+
+
+def _with_all_sampled_work(whole: Measurement, parts: dict[str, Measurement], fit: Fit) -> dict[str, Measurement]:
+    """Busy time that belongs to no class still uses up capacity, so every job bears an equal share of it.
+
+    So it does of a device that is nearly idle, where the classes' shares could not be told.
+    """
+    devices = {name: {flow.name: flow for flow in part.devices} for name, part in parts.items()}
+    for flow in (flow for flow in whole.devices if flow.busy_from == "samples"):
+        own = {name: flows[flow.name].busy_time for name, flows in devices.items()}
+        if fit.table["utilization"][flow.name] < _NEARLY_IDLE and np.isnan(list(own.values())).any():
+            own = dict.fromkeys(own, np.zeros(whole.grid.slices))
+        watched = flow.watched["busy_time"]
+        left_over = (flow.busy_time - np.nansum(list(own.values()), axis=0))[fit.slices].sum()
+        per_job = left_over / ((whole.system.done * watched)[fit.slices].sum() or np.nan)
+        for name, part in parts.items():
+            busy_time = np.maximum(own[name] + per_job * part.system.done * watched, 0)
+            devices[name][flow.name] = replace(devices[name][flow.name], busy_time=busy_time)
+    return {name: replace(part, devices=list(devices[name].values())) for name, part in parts.items()}
 
 
 def _are_users_apart(whole: Measurement, parts: dict[str, Measurement]) -> bool:

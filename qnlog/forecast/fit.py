@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qnlog.forecast.subject import Subject
+from qnlog.forecast.unseen_waiting import modelled_stretches
 from qnlog.forecast.workload import Workload
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.system import Rates
@@ -19,12 +20,16 @@ BETWEEN_DEVICES = "(between devices)"
 _LEAST_SHARE_BALANCED = 0.1
 _LEAST_JOBS_BALANCED = 100
 _LEAST_SHARE_BETWEEN = 0.01
+_NOTABLE_SHARE_BETWEEN = 0.25
 _MOST_OVERLAP = 1.1
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The model, and what was measured in the `slices` that it rests on. `network` has all jobs as one class."""
+    """The model, and what was measured in the `slices` that it rests on. `network` has all jobs as one class.
+
+    `stretches` are residence times over demands, at the devices that have only counter samples.
+    """
 
     slices: Array
     table: pd.DataFrame
@@ -33,6 +38,7 @@ class Fit:
     network: Network | None = None
     warnings: list[str] = field(default_factory=list)
     class_rates: dict[str, Rates] = field(default_factory=dict)
+    stretches: dict[str, float] = field(default_factory=dict)
 
 
 def slices_to_fit(measurement: Measurement, balanced: Array) -> Array:
@@ -44,7 +50,14 @@ def slices_to_fit(measurement: Measurement, balanced: Array) -> Array:
     return balanced if is_enough and balanced.any() else np.ones_like(balanced)
 
 
-def fit_network(measurement: Measurement, slices: Array, balanced: Array, workload: Workload) -> Fit:
+def fit_network(
+    measurement: Measurement,
+    slices: Array,
+    balanced: Array,
+    workload: Workload,
+    stretches: dict[str, float] | None = None,
+) -> Fit:
+    """One class takes its `stretches` from the fit of them all."""
     table, rates = device_table(measurement, slices), measurement.system.rates(measurement.grid, slices)
     if obstacle := _find_obstacle(measurement, table, rates):
         return Fit(slices, table, rates, Subject(obstacle=obstacle))
@@ -66,11 +79,19 @@ def fit_network(measurement: Measurement, slices: Array, balanced: Array, worklo
     if is_unbalanced:
         warnings.append("Too few windows were balanced to fit the model on, so it uses them all. Treat it as rough.")
 
-    inside = table["residence_time"].where(table["busy_time"].notna(), 0).sum(skipna=False)
+    if stretches is None:
+        sampled = {flow.name for flow in measurement.devices if flow.has_only_samples}
+        stretches = modelled_stretches([each for each in devices if each.name in sampled], workload, rates)
+    inside = _time_at_devices(measurement, table, stretches)
     between = rates.response_time - inside
+    if stretches and between > _NOTABLE_SHARE_BETWEEN * rates.response_time:
+        warnings.append(
+            f"The devices account for {percent(inside / rates.response_time)} of the response time, and the model "
+            "holds the rest constant. If that is a queue with no samples, it may saturate first."
+        )
     if between > _LEAST_SHARE_BETWEEN * rates.response_time and BETWEEN_DEVICES not in table.index:
         devices.append(Device(BETWEEN_DEVICES, float(between), servers=None))
-    elif inside > _MOST_OVERLAP * rates.response_time > 0:
+    elif inside > _MOST_OVERLAP * rates.response_time > 0 and len(stretches) < len(devices):
         warnings.append(
             f"Time at the devices adds up to {percent(inside / rates.response_time)} of the response time, so calls "
             "nest or run in parallel. The model takes them one after another, and overstates response times."
@@ -79,7 +100,20 @@ def fit_network(measurement: Measurement, slices: Array, balanced: Array, worklo
     load = float(np.fmax(_offered_load(measurement), rates.throughput)) if is_unbalanced else rates.throughput
     users = workload.users if workload.is_closed else None
     network = Network(devices, users, workload.think_time or 0.0) if users else Network(devices, arrival_rate=load)
-    return Fit(slices, table, rates, Subject(network, shown_servers, load), network, warnings)
+    return Fit(slices, table, rates, Subject(network, shown_servers, load), network, warnings, stretches=stretches)
+
+
+def _time_at_devices(measurement: Measurement, table: pd.DataFrame, stretches: dict[str, float]) -> float:
+    """Seconds per job. A span's own stay includes its callees', so its self time counts instead."""
+    return sum(
+        np.nan_to_num(demand) * stretches.get(flow.name, 1.0)
+        if flow.has_only_samples or flow.busy_from == "self_time"
+        else residence_time
+        for flow, demand, residence_time in zip(
+            measurement.devices, table["demand"], table["residence_time"], strict=True
+        )
+        if not isnan(flow.busy_time[0])
+    )
 
 
 def _offered_load(measurement: Measurement) -> float:
@@ -93,6 +127,8 @@ def _find_obstacle(measurement: Measurement, table: pd.DataFrame, rates: Rates) 
         return f"the log does not show how busy {listing(withheld)} {'was' if len(withheld) == 1 else 'were'}"
     if not (table["busy_time"] > 0).any():
         return "no device shows any busy time"
+    if measurement.system.basis == "none" and all(flow.has_only_samples for flow in measurement.devices):
+        return "these samples count no jobs; add the request log of the same period"
     if not rates.throughput > 0:
         return "the log shows no job done, so there are no demands per job"
     return None

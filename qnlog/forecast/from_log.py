@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from qnlog.checks.flow_balance import FlowBalance, Span
 from qnlog.checks.stretches import runs_of
 from qnlog.forecast.advice import Sizing
@@ -11,11 +13,12 @@ from qnlog.forecast.outlook import Outlook, look_ahead
 from qnlog.forecast.overloads import explain_overloads
 from qnlog.forecast.scenarios import Scenario
 from qnlog.measure.measurement import Measurement
-from qnlog.model import Solution
+from qnlog.model import Bounds, Solution
 from qnlog.model.target import Target
 from qnlog.wording import duration, known, shorten
 
 _MOST_MISMATCH = 0.25
+_WIDE_JOBS = "jobs hold several CPUs at once, which the model cannot represent"
 
 
 def forecast(
@@ -37,7 +40,33 @@ def forecast(
         left_out=tuple(Span(grid.moment(start), grid.moment(end)) for start, end in runs_of(~fit.slices)),
     )
     warnings = (*fit.warnings, *(_check_against_log(fit, solution) if solution else []), *outlook.warnings)
-    return replace(outlook, baseline=baseline, sizing=_checked_sizing(fit, outlook.sizing), warnings=warnings)
+    outlook = replace(outlook, baseline=baseline, sizing=_checked_sizing(fit, outlook.sizing), warnings=warnings)
+    if subject.model is not None and any(flow.busy_from == "cpus" for flow in measurement.devices):
+        return _without_response_times(outlook)
+    return outlook
+
+
+def _without_response_times(outlook: Outlook) -> Outlook:
+    """Ceilings need only CPU-seconds. Response times would need a job to hold one server at a time."""
+    note = f"There are no response times, as {_WIDE_JOBS}."
+    return replace(
+        outlook,
+        baseline=replace(outlook.baseline, model_response_time=None),
+        bottleneck=replace(outlook.bottleneck, knee=None, reason=outlook.bottleneck.reason or _WIDE_JOBS),
+        bounds=Bounds(throughput_upper=outlook.bounds.throughput_upper),
+        balanced_bounds=Bounds(),
+        what_if=outlook.what_if.assign(
+            response_time=np.nan,
+            classes=outlook.what_if["classes"].map(lambda _: {}),
+            note=outlook.what_if["note"].fillna(note),
+        ),
+        ladder=outlook.ladder[:0],
+        sizing=tuple(Sizing(row.change, row.target_response_time, row.job_class, note=note) for row in outlook.sizing),
+        users_curve=None,
+        load_curve=None,
+        model=None,
+        warnings=(),
+    )
 
 
 def _checked_sizing(fit: Fit, rows: tuple[Sizing, ...]) -> tuple[Sizing, ...]:
@@ -68,7 +97,9 @@ def _busiest_window(measurement: Measurement) -> float | None:
     grid = measurement.grid
     arrived, seconds = grid.by_window(measurement.system.arrived), grid.by_window(grid.seconds)
     usual = arrived.sum() * seconds / seconds.sum()
-    rates = (arrived / seconds)[(arrived >= 30) & (arrived > usual + 4 * usual**0.5)]
+    rates = (arrived / seconds)[
+        (arrived >= 30) & (arrived > usual + 4 * (usual / (measurement.sample_rate or 1)) ** 0.5)
+    ]
     return float(rates.max()) if len(rates) else None
 
 

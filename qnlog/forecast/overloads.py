@@ -10,6 +10,7 @@ from qnlog.model.network import Network
 
 _SATURATED = 0.95
 _ABOVE_USUAL = 1.05
+_SPARED = 0.7
 
 
 def explain_overloads(
@@ -25,13 +26,21 @@ def explain_overloads(
     def edge(moment: datetime) -> int:
         return int(np.abs(grid.edges / 1e9 - moment.timestamp()).argmin())
 
+    def passed_by(device: str, span: slice) -> bool:
+        """Whether a surge spared the bottleneck, as one of the usual mix could not have."""
+        first = network and network.bottleneck
+        if not first or first.name == device:
+            return False
+        arrived = next(flow.arrived for flow in measurement.devices if flow.name == first.name)[span].sum()
+        return bool(arrived / grid.seconds[span].sum() * first.service_time < _SPARED * (first.servers or 1))
+
     peaks, unexplained = [], []
     for finding in balance.findings:
         start, end = edge(finding.start), edge(finding.end)
         if finding.cause == "missing_events" or start == end:
             continue
         rate = measurement.system.rates(grid, slice(start, end)).arrival_rate
-        if not rate * demands.get(finding.device, 0) >= _SATURATED:
+        if not rate * demands.get(finding.device, 0) >= _SATURATED or passed_by(finding.device, slice(start, end)):
             unexplained.append(finding.device)
         elif rate > _ABOVE_USUAL * usual_rate:
             peaks.append(float(rate))

@@ -79,4 +79,6 @@ def workload_from_user_column(measurement: Measurement, rates: Rates) -> Workloa
         guess = f"The workload was taken as closed: {people}, each awaiting a reply before the next request."
         return Workload(True, users.distinct, think, [guess])
     guess = f"{people} come and go, about {number(active)} at a time, so the workload was taken as open."
-    return Workload(False, max(round(active), 1), think, [guess])
+    if users.are_threads:
+        guess = f"Of {count(users.distinct, 'thread')}, about {number(active)} ran at a time, and count as the users."
+    return Workload(users.are_threads, max(round(active), 1), think, [guess])

@@ -1,178 +1,112 @@
-"""From a table's raw batches to events or visits, setting aside the rows that are neither."""
+"""Reads one table into a log."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from qnlog.errors import QnlogError
-from qnlog.ingest import ledger as reasons
-from qnlog.ingest.layout import VISIT_TIMES, Layout
-from qnlog.ingest.ledger import Ledger
+from qnlog.ingest.cells import Cells
+from qnlog.ingest.hindsight import Hindsight
+from qnlog.ingest.layout import Layout
+from qnlog.ingest.ledger import EXAMPLES_KEPT
+from qnlog.ingest.log import MOST_DEVICES, Log, SourceFile, tick_of
+from qnlog.ingest.selection import RowFilter, renamed
+from qnlog.ingest.separators import SeparatorWatch
 from qnlog.ingest.table import RawBatch, Table
-from qnlog.ingest.timestamps import AMBIGUOUS, UNREADABLE, RoundedTimeError, TimeParser
-from qnlog.ingest.values import as_durations, as_ids, as_numpy, as_text, is_blank, map_names
-from qnlog.ingest.vocabulary import BUSY, NOT_AN_EVENT, event_kind, split_unit
-from qnlog.stream.rows import DEVICE_TYPE, NEVER, NO_CLASS, NONE, Array, Kind, Rows, concatenate, take
+from qnlog.ingest.timestamps import AMBIGUOUS, TimeParser
+from qnlog.ingest.vocabulary import split_unit, unit_name
+from qnlog.options import Options
+from qnlog.stream.rows import NO_DEVICE, SECOND, Array
 
-NO_DEVICE = -1
+_ROWS_TO_JUDGE_THE_CLOCK = 100
+_ROLES_WITH_NUMBERS = ("timestamp", "arrival", "start", "completion", "duration", "interval", "completions", "arrivals")
 
 
 @dataclass(frozen=True)
-class _Fault:
-    reason: str
-    rows: Array
-    role: str
-
-
-@dataclass
-class Converter:
-    """Converts one table. Times before `earliest` are strays."""
-
+class Source:
     table: Table
     layout: Layout
-    parsers: dict[str, TimeParser]
-    device_code: Callable[[str], int]
-    class_code: Callable[[str], int]
-    ledger: Ledger
-    earliest: int
+    filters: list[RowFilter]
 
-    def convert(self, batch: RawBatch) -> Rows:
-        for position, reason, text in batch.rejected:
-            self.ledger.set_aside[reason] += 1
-            self.ledger.add_example(reason, self.table.place(position), text)
+
+class Converter:
+    def __init__(
+        self, source: Source, log: Log, options: Options, hindsight: Hindsight, is_day_first: Callable[[], bool]
+    ) -> None:
+        self.table, self.layout, self.filters = source.table, source.layout, source.filters
+        self.log, self.hindsight, self.number = log, hindsight, len(log.files)
+        self._rename = options.rename
+        self._codes: dict[str, int] = {"": NO_DEVICE}
+        self._stamp_tick = 60 * SECOND
+        self.repeats = hindsight.overlaps and hindsight.overlaps.watch(self.number, self.layout)
+        self.parsers = {
+            role: TimeParser(
+                options.zone,
+                is_day_first,
+                split_unit(self.layout.columns[role])[1],
+                hindsight.clock_changes(self.number, role),
+            )
+            for role in self.layout.time_roles
+        }
+
+    def convert(self) -> None:
+        table, columns, log = self.table, self.layout.columns, self.log
+        is_typed = table.format in ("csv", "jmeter")
+        watches = {columns[role]: SeparatorWatch() for role in _ROLES_WITH_NUMBERS if role in columns and is_typed}
+        wanted = [*columns.values(), *self.layout.extras, *(each.column for each in self.filters)]
+        for batch in table.read(list(dict.fromkeys(wanted))):
+            self._convert_batch(batch)
+            for column, watch in watches.items():
+                watch.add(batch.columns[column], partial(table.place_in, batch))
+        for watch in watches.values():
+            watch.check()
+
+        units = {columns[role]: "; ".join(sorted(each.forms)) for role, each in self.parsers.items() if each.forms}
+        if "duration" in columns:
+            units[columns["duration"]] = unit_name(self.layout.duration_unit or SECOND)
+            for code in self._codes.values():
+                log.stamp_ticks[code] = max(log.stamp_ticks.get(code, 0), self._stamp_tick)
+            if self._stamp_tick > log.tick and log.ledger.rows_used > _ROWS_TO_JUDGE_THE_CLOCK:
+                log.grain = max(log.grain, self._stamp_tick)
+            log.truncated |= set(self._codes.values()) if self.layout.truncates else set()
+        log.files.append(SourceFile(table.name, table.format, self.layout.shape, columns, units))
+        log.position_words.append(table.position_word)
+        log.log_format = log.log_format or table.log_format
+        log.warnings += table.notes
+        log.guesses += [*table.guesses, *self.layout.guesses]
+        log.guesses += [f'"{name}" was read as {how}.' for name, how in units.items() if how != "dates with an offset"]
+
+    def _convert_batch(self, batch: RawBatch) -> None:
+        for rejected in batch.rejected:
+            self.log.ledger.set_aside[rejected.reason] += len(rejected.positions)
+            for position, text in zip(rejected.positions, rejected.texts[:EXAMPLES_KEPT].to_pylist(), strict=False):
+                self.log.ledger.add_example(rejected.reason, self.table.place(position, rejected.position_word), text)
         try:
-            rows = {
-                "device": map_names(self._column(batch, "device"), self.device_code, DEVICE_TYPE),
-                "job": self._ids(batch, "job_id"),
-                "user": self._ids(batch, "user"),
-                "job_class": self._classes(batch),
-            }
-            return self._events(batch, rows) if self.layout.shape == "event" else self._visits(batch, rows)
+            for rows in self.layout.decode(Cells(self, batch)) if len(batch.positions) else ():
+                self.log.add(rows)
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid) as error:
             raise QnlogError(
                 f"{self.table.name}: a column's type does not suit its role ({error}). Choose the columns with --map."
             ) from error
 
-    def _events(self, batch: RawBatch, rows: Rows) -> Rows:
-        time, faults = self._times(batch, "timestamp")
-        kind = map_names(self._column(batch, "event"), event_kind, np.int8)
-        faults += [_Fault(reasons.MISSING_TIME, time == NONE, "timestamp")]
-        faults += [_Fault(reasons.UNKNOWN_EVENT, kind == NOT_AN_EVENT, "event")]
+    def device_codes(self, names: Sequence[str]) -> list[int]:
+        new = [name for name in names if name not in self._codes]
+        for name, final in zip(new, renamed(new, self._rename), strict=True):
+            self._codes[name] = self.log.device_code(self.hindsight.spellings.get(final, final))
+            if len(self.log.codes) > MOST_DEVICES:
+                raise QnlogError(
+                    f'{self.table.name}: column "{self.layout.columns.get("device")}" names over {MOST_DEVICES:,} '
+                    "devices, so it looks like an id. Pass --map device=COLUMN with the column that names queues or "
+                    "services, or group them with --rename."
+                )
+        return [self._codes[name] for name in names]
 
-        is_busy = kind == BUSY
-        lasts = np.full(len(time), NONE)
-        if is_busy.any() and "duration" in self.layout.columns:
-            lasts = np.where(is_busy, self._durations(batch), NONE)
-            has_text = ~self._blank(batch, "duration")
-            faults += [_Fault(reasons.BAD_DURATION, is_busy & has_text & (lasts == NONE), "duration")]
-        kind[is_busy] = Kind.BUSY_START
-
-        used = self._account(batch, rows, faults)
-        events = {"time": time, "kind": kind, **rows}
-        ends = take(events, used & (lasts != NONE))
-        ends["time"] += lasts[used & (lasts != NONE)]
-        ends["kind"][:] = Kind.BUSY_END
-        return concatenate([take(events, used), ends])
-
-    def _visits(self, batch: RawBatch, rows: Rows) -> Rows:
-        times = dict.fromkeys(VISIT_TIMES, np.full(len(batch.positions), NONE))
-        faults: list[_Fault] = []
-        for role in self.layout.time_roles:
-            times[role], time_faults = self._times(batch, role)
-            faults += time_faults
-        first_role = self.layout.time_roles[0]
-        faults += [_Fault(reasons.MISSING_TIME, np.maximum.reduce(list(times.values())) == NONE, first_role)]
-
-        if "duration" in self.layout.columns:
-            lasts, begin = self._durations(batch), self.layout.duration_begins_at
-            known, derived, sign = (
-                (begin, "completion", 1) if begin in self.layout.columns else ("completion", begin, -1)
-            )
-            times[derived] = np.where((lasts == NONE) | (times[known] == NONE), NONE, times[known] + sign * lasts)
-            # With the begin known, a blank duration is a visit still under way.
-            excused = self._blank(batch, "duration") & (derived == "completion" or len(self.layout.time_roles) > 1)
-            faults += [_Fault(reasons.BAD_DURATION, (lasts == NONE) & ~excused, "duration")]
-
-        arrival, start, end = (times[role] for role in VISIT_TIMES)
-        if "duration" in self.layout.columns:
-            # A duration rounded more finely than the stamps may overshoot them by a hair.
-            start = np.where((start != NONE) & (arrival > start) & (arrival - start <= 1000), arrival, start)
-        backwards = (start != NONE) & (start < arrival) | (
-            np.where(end == NONE, NEVER, end) < np.maximum(arrival, start)
-        )
-        faults += [_Fault(reasons.OUT_OF_ORDER, backwards, first_role)]
-
-        dropped = np.zeros(len(end), bool)
-        if "event" in self.layout.columns:
-            dropped = map_names(self._column(batch, "event"), event_kind, np.int8) == Kind.DROP
-            end = np.where(dropped & (end == NONE), np.maximum(arrival, start), end)
-        visits = {"arrival": arrival, "start": start, "end": end, "dropped": dropped, **rows}
-        return take(visits, self._account(batch, rows, faults))
-
-    def _column(self, batch: RawBatch, role: str) -> pa.Array:
-        return batch.columns[self.layout.columns[role]]
-
-    def _blank(self, batch: RawBatch, role: str) -> Array:
-        return is_blank(as_text(self._column(batch, role)))
-
-    def _ids(self, batch: RawBatch, role: str) -> Array:
-        return as_ids(self._column(batch, role)) if role in self.layout.columns else np.full(len(batch.positions), NONE)
-
-    def _classes(self, batch: RawBatch) -> Array:
-        if "class" not in self.layout.columns:
-            return np.full(len(batch.positions), NO_CLASS, np.int16)
-        return map_names(self._column(batch, "class"), self.class_code, np.int16)
-
-    def _durations(self, batch: RawBatch) -> Array:
-        return as_durations(self._column(batch, "duration"), split_unit(self.layout.columns["duration"])[1])
-
-    def _times(self, batch: RawBatch, role: str) -> tuple[Array, list[_Fault]]:
-        column = self._column(batch, role)
-        if "date" in self.layout.columns:
-            text = as_text(column)
-            with_date = pc.binary_join_element_wise(as_text(self._column(batch, "date")), text, " ")
-            column = pc.if_else(pc.match_substring_regex(text, r"^\d{1,2}:\d\d"), with_date, text)
-        try:
-            times = self.parsers[role].parse(column)
-        except RoundedTimeError as error:
-            raise QnlogError(
-                f'{self.table.place_in(batch, error.row)}: "{column[error.row].as_py()}" is a time that a '
-                "spreadsheet has rounded, and its digits are gone. Use the original log, or export the column as text."
-            ) from None
-        return times, [
-            _Fault(reasons.UNREADABLE_TIME, times == UNREADABLE, role),
-            _Fault(reasons.AMBIGUOUS_TIME, times == AMBIGUOUS, role),
-            _Fault(reasons.STRAY_TIME, (times != NONE) & (times < self.earliest), role),
-        ]
-
-    def _account(self, batch: RawBatch, rows: Rows, faults: list[_Fault]) -> Array:
-        """Enters each row in the ledger under its first fault, and returns which rows have none."""
-        faults = [*faults, _Fault(reasons.MISSING_DEVICE, rows["device"] == NO_DEVICE, "device")]
-        faulty = np.logical_or.reduce([fault.rows for fault in faults])
-        self.ledger.rows_used += len(faulty) - int(faulty.sum())
-        if faulty.any():
-            blank, not_data = self._find_rows_without_data(batch, faulty)
-            left = faulty & ~blank
-            for fault in not_data + faults:
-                found = np.flatnonzero(left & fault.rows)
-                left &= ~fault.rows
-                if len(found):
-                    self.ledger.set_aside[fault.reason] += len(found)
-                for row in found[: reasons.EXAMPLES_KEPT]:
-                    value = as_text(self._column(batch, fault.role)[row : row + 1])[0].as_py()
-                    self.ledger.add_example(fault.reason, self.table.place_in(batch, row), value)
-        return ~faulty
-
-    def _find_rows_without_data(self, batch: RawBatch, among: Array) -> tuple[Array, list[_Fault]]:
-        """The blank rows, which are not counted at all, and the comments and repeated headers."""
-        columns = self.layout.columns
-        text = {role: as_text(self._column(batch, role).filter(pa.array(among))) for role in columns}
-        leftmost = min(columns, key=lambda role: self.table.column_names.index(columns[role]))
-        blank, header, comment = np.zeros((3, len(among)), bool)
-        blank[among] = np.logical_and.reduce([as_numpy(pc.equal(column, "")) for column in text.values()])
-        header[among] = as_numpy(pc.equal(pc.utf8_lower(text["device"]), columns["device"].lower()))
-        comment[among] = as_numpy(pc.starts_with(text[leftmost], "#"))
-        return blank, [_Fault(reasons.REPEATED_HEADER, header, "device"), _Fault(reasons.COMMENT, comment, leftmost)]
+    def note_stamps(self, columns: list[Array]) -> None:
+        for times in columns:
+            known = times if times.min(initial=0) > AMBIGUOUS else times[times > AMBIGUOUS]
+            self.hindsight.note_stamps(known)
+            if "duration" in self.layout.columns:
+                self._stamp_tick = tick_of(np.asarray(known), self._stamp_tick)

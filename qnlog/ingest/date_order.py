@@ -6,17 +6,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.errors import QnlogError
+from qnlog.ingest.convert import Source
 from qnlog.ingest.dates import NUMERIC_DATE
-from qnlog.ingest.layout import Layout
-from qnlog.ingest.table import Table
 from qnlog.ingest.values import as_numpy, as_text
 
 _FIX = "Pass --day-first or --month-first."
 
 
-def find_day_first(tables: Sequence[tuple[Table, Layout]]) -> bool:
+def find_day_first(sources: Sequence[Source]) -> bool:
     examples: dict[str, str] = {}
-    for table, layout in tables:
+    for table, layout in ((source.table, source.layout) for source in sources):
         names = [layout.columns[role] for role in (*layout.time_roles, "date") if role in layout.columns]
         for batch in table.read(list(dict.fromkeys(names))):
             for column in batch.columns.values():

@@ -37,27 +37,36 @@ class TextFile:
     def open(self) -> pa.NativeFile:
         return pa.input_stream(str(self.path), compression=self.compression)
 
-    def chunks(self) -> Iterator[bytes]:
+    def chunks(self, size: int = _CHUNK_BYTES) -> Iterator[bytes]:
         with self.open() as stream:
-            while chunk := stream.read(_CHUNK_BYTES):
+            while chunk := stream.read(size):
                 yield chunk
 
+    @property
+    def head(self) -> str:
+        return next(self.chunks(), b"").decode("utf-8-sig", "ignore")
 
-def as_utf8(path: Path, name: str, scratch: Path) -> TextFile:
-    """The file itself if it holds UTF-8, or else a converted copy at `scratch`."""
+
+def text_file(path: Path) -> TextFile:
     with path.open("rb") as raw:
         mark = raw.read(4)
-    file = TextFile(path, next((codec for m, codec in _COMPRESSION_BY_MARK.items() if mark.startswith(m)), None))
+    return TextFile(path, next((codec for m, codec in _COMPRESSION_BY_MARK.items() if mark.startswith(m)), None))
+
+
+def as_utf8(path: Path, name: str, scratch: Path, legacy: str | None) -> TextFile:
+    """The file itself if it holds UTF-8, or else a converted copy at `scratch`. `legacy` is the code page to try."""
+    file = text_file(path)
     try:
         encoding = _encoding_of(next(file.chunks(), b""), name)
         if encoding == "utf-8" and _is_utf8(file):
             return file
+        encoding = legacy if legacy and encoding == "utf-8" else encoding
         errors = _LEGACY_FALLBACK if encoding == "utf-8" else "replace"
         with scratch.open("w", encoding="utf-8", newline="") as copy:
             copy.writelines(codecs.iterdecode(file.chunks(), encoding, errors))
     except OSError as error:
         raise QnlogError(f"{name} cannot be read to its end ({error}). Give a complete copy of it.") from error
-    note = f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8."
+    note = f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, pass --encoding NAME."
     return TextFile(scratch, None, note if encoding == "utf-8" else None)
 
 
@@ -72,7 +81,9 @@ def _encoding_of(head: bytes, name: str) -> str:
     if head.startswith(b"PK\x03\x04"):
         raise QnlogError(f"{name} is a spreadsheet or a zip archive. Save it as CSV, or unpack it.")
     if sum(byte < 9 or 13 < byte < 26 for byte in head) > max(1, len(head) / 50):
-        raise QnlogError(f"{name} holds binary data from its start, and is not Parquet. Give a CSV or Parquet log.")
+        raise QnlogError(
+            f"{name} holds binary data from its start, and is not Parquet. Give a text, CSV or Parquet log."
+        )
     return "utf-8"
 
 

@@ -1,154 +1,100 @@
 """Which column plays which role, and so what one row of a table means."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
-
-import pyarrow as pa
-import pyarrow.compute as pc
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
 
 from qnlog.errors import QnlogError, suggest
-from qnlog.ingest import vocabulary
 from qnlog.ingest.table import Table
-from qnlog.ingest.values import as_text
-from qnlog.ingest.vocabulary import NOT_AN_EVENT, TIMED_ROLES, USUAL_COLUMNS, event_kind, plain, split_unit
-from qnlog.wording import listing
+from qnlog.ingest.vocabulary import ROLES, TIMED_ROLES, USUAL_NAMES, plain, split_unit
+from qnlog.stream.rows import Rows
+
+if TYPE_CHECKING:
+    from qnlog.ingest.cells import Cells
 
 VISIT_TIMES = ("arrival", "start", "completion")
-_OPTIONAL_ROLES = ("job_id", "class", "user", "duration")
-_ALL_USUAL_NAMES = {name for names in USUAL_COLUMNS.values() for name in names}
+# A folder such as job=nightly says nothing of the rows' jobs.
+_ROLES_FROM_PATHS = ("device", "event", "class")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`columns` maps roles to column names. The role `date` is a day to put before the time of day in `timestamp`."""
+    """`columns` maps roles to column names. The role `date` is a day to put before a time of day.
 
-    shape: Literal["event", "visit"]
+    `decode` turns a batch into rows, and may also read the columns in `extras`. `device` stands in for a missing device
+    column, and `unit` is the nanoseconds in a bare duration whose column names none. Where `ids_are_unique`, a job
+    that is in two files is the same job. A format that `truncates` cuts its stamps short.
+    """
+
+    shape: Literal["event", "visit", "sample", "span"]
     columns: dict[str, str]
-    guesses: list[str]
+    decode: Callable[["Cells"], Iterable[Rows]]
+    guesses: list[str] = field(default_factory=list)
+    device: str | None = None
+    unit: int | None = None
+    ids_are_unique: bool = False
+    truncates: bool = False
+    extras: tuple[str, ...] = ()
 
     @property
     def time_roles(self) -> list[str]:
         return [role for role in ("timestamp", *VISIT_TIMES) if role in self.columns]
 
     @property
-    def duration_begins_at(self) -> str:
-        """Whether a visit's duration runs from its `arrival` or from its `start`."""
-        name = self.columns["duration"]
-        if "start" in self.columns:
-            other_end_logged = "completion" in self.columns or "arrival" in self.columns
-            return "arrival" if other_end_logged and vocabulary.is_response_duration(name) else "start"
-        return "start" if "completion" in self.columns and vocabulary.is_service_duration(name) else "arrival"
+    def duration_unit(self) -> int | None:
+        return split_unit(self.columns["duration"])[1] or self.unit
 
 
 def check_roles(mapped: Mapping[str, str]) -> None:
     for role in mapped:
-        if role not in USUAL_COLUMNS:
-            raise QnlogError(f'--map: "{role}" is not a role. {suggest(role, USUAL_COLUMNS)}')
+        if role not in ROLES:
+            raise QnlogError(f'--map: "{role}" is not a role. {suggest(role, ROLES)}')
 
 
 def is_known_column(name: str, mapped: Mapping[str, str]) -> bool:
-    return split_unit(name)[0] in _ALL_USUAL_NAMES or plain(name) in map(plain, mapped.values())
+    is_mapped = plain(name) in map(plain, mapped.values()) and not name.isdecimal()
+    return is_mapped or split_unit(name)[0] in USUAL_NAMES
 
 
-def find_layout(table: Table, mapped: Mapping[str, str]) -> Layout:
-    given = {role: _column_named(table, role, column) for role, column in mapped.items()}
+def find_column(table: Table, column: str) -> str | None:
+    """By its name, loosely, or else by its position from 1."""
+    names = table.column_names
+    matches = [column] if column in names else [name for name in names if plain(name) == plain(column)]
+    if not matches and column.isdecimal() and 1 <= int(column) <= len(names):
+        return names[int(column) - 1]
+    return matches[0] if len(matches) == 1 else None
+
+
+def column_for(table: Table, column: str, option: str) -> str:
+    if (found := find_column(table, column)) is None:
+        fix = suggest(column, table.column_names)
+        raise QnlogError(f'{table.name}: the header has no column "{column}" for {option}. {fix}')
+    return found
+
+
+def candidates_for(table: Table, given: Mapping[str, str], usual: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """The columns that could play each role, the likeliest first."""
     free = [name for name in table.column_names if name not in given.values()]
-    candidates = {role: [given[role]] if role in given else _usual_columns(role, free) for role in USUAL_COLUMNS}
-    if "event" not in given:
-        candidates["event"] = _event_columns(table, candidates["event"], free)
-    for role in USUAL_COLUMNS:
-        if role != "duration" and role not in given:
-            candidates[role] = [name for name in candidates[role] if name not in candidates["duration"]]
-    found = {role: names[0] for role, names in candidates.items() if names}
 
-    shape = _shape(table, found, given)
-    roles = ("device", "event", *(VISIT_TIMES if shape == "visit" else ["timestamp"]), *_OPTIONAL_ROLES)
-    columns = {role: found[role] for role in roles if role in found}
-    if shape == "visit" and "duration" in columns and not _duration_is_needed(columns):
-        del columns["duration"]
-    dates = [name for name in free if plain(name) in ("date", "day")]
-    if shape == "event" and plain(columns["timestamp"]) == "time" and dates:
-        columns["date"] = dates[0]
-    for column in columns.values():
-        if table.column_names.count(column) > 1:
-            raise QnlogError(f'{table.name}: the header has two columns named "{column}". Rename or remove one.')
+    def usually_named(role: str) -> list[str]:
+        stems = [(split_unit(name)[0] if role in TIMED_ROLES else plain(name), name) for name in free]
+        names = [name for wanted in usual[role] for stem, name in stems if stem == wanted]
+        from_path = [name for name in names if name in table.partitions]
+        return [name for name in names if name not in from_path] or (from_path if role in _ROLES_FROM_PATHS else [])
 
-    layout = Layout(shape, columns, [])
-    for role, column in columns.items():
-        if others := [name for name in candidates.get(role, [])[1:] if name not in columns.values()]:
-            layout.guesses.append(f'"{column}" was taken as the {role}; --map {role}={others[0]} takes another.')
-    if shape == "visit" and "duration" in columns:
-        layout.guesses.append(
-            f'"{columns["duration"]}" was taken to run from {layout.duration_begins_at} to completion.'
-        )
-    return layout
+    return {role: [given[role]] if role in given else usually_named(role) for role in usual}
 
 
-def _column_named(table: Table, role: str, column: str) -> str:
-    matches = [column] if column in table.column_names else [n for n in table.column_names if plain(n) == plain(column)]
-    if len(matches) != 1:
-        raise QnlogError(
-            f'{table.name}: the header has no column "{column}" for --map {role}. {suggest(column, table.column_names)}'
-        )
-    return matches[0]
+def columns_for(table: Table, given: Mapping[str, str], usual: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    return {role: names[0] for role, names in candidates_for(table, given, usual).items() if names}
 
 
-def _usual_columns(role: str, names: list[str]) -> list[str]:
-    by_name = [(split_unit(name)[0] if role in TIMED_ROLES else plain(name), name) for name in names]
-    return [name for usual in USUAL_COLUMNS[role] for stem, name in by_name if stem == usual]
+def require(table: Table, columns: Mapping[str, str], roles: Sequence[str], fix: str) -> None:
+    if missing := next((role for role in roles if role not in columns), None):
+        raise QnlogError(f"{table.name}, header: no column gives the {missing}. {fix}, or pass --map {missing}=COLUMN.")
 
 
-def _event_columns(table: Table, usually_named: list[str], free: list[str]) -> list[str]:
-    """Names such as `type` and `status` mean many things, so the values decide."""
-    if usually_named and plain(usually_named[0]).startswith(("event", "lifecycle")):
-        return usually_named[:1]
-    unique = [name for name in free if table.column_names.count(name) == 1]
-    sample = next((batch.columns for batch in table.read(unique) if len(batch.positions)), {}) if unique else {}
-    texts = [name for name in dict.fromkeys(usually_named + unique) if name in sample and _is_text(sample[name].type)]
-    return [name for name in texts if _mostly_event_words(sample[name].slice(0, 1000))]
-
-
-def _is_text(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string(), pa.string_view()) or pa.types.is_dictionary(kind)
-
-
-def _mostly_event_words(column: pa.Array) -> bool:
-    counts = pc.value_counts(as_text(column)).to_pylist()
-    return sum(each["counts"] for each in counts if event_kind(each["values"]) != NOT_AN_EVENT) > len(column) / 2
-
-
-def _duration_is_needed(columns: Mapping[str, str]) -> bool:
-    if "completion" not in columns or not {"arrival", "start"} & columns.keys():
-        return True
-    if "start" not in columns:
-        return vocabulary.is_service_duration(columns["duration"])
-    return "arrival" not in columns and vocabulary.is_response_duration(columns["duration"])
-
-
-def _shape(table: Table, found: Mapping[str, str], given: Mapping[str, str]) -> Literal["event", "visit"]:
-    times = [role for role in VISIT_TIMES if role in found]
-    is_visit = ("completion" in times and len(times) > 1) or bool(times and "duration" in found)
-    is_event = "timestamp" in found and "event" in found
-    if "device" in found and (is_visit or is_event):
-        asked_for_visits = any(role in given for role in VISIT_TIMES)
-        return "visit" if is_visit and (asked_for_visits or not is_event or "timestamp" not in given) else "event"
-
-    if not found:
-        fix = "none of its columns is known. Add a header row such as timestamp,device,event or use --map ROLE=COLUMN"
-    elif "device" not in found:
-        fix = "no column names the device. Pass --map device=COLUMN"
-    elif times:
-        lacking = "completion" if "completion" not in times else "arrival"
-        fix = f"a visit needs two times, or a time and a duration. Pass --map {lacking}=COLUMN or --map duration=COLUMN"
-    elif "timestamp" not in found:
-        fix = "no column gives the timestamp. Pass --map timestamp=COLUMN"
-    elif "duration" in found:
-        stamp = found["timestamp"]
-        fix = (
-            f'"{stamp}" could mark either end of "{found["duration"]}". '
-            f"Pass --map arrival={stamp}, --map start={stamp} or --map completion={stamp}"
-        )
-    else:
-        fix = "no column says what the event is (arrival, start, completion...). Pass --map event=COLUMN"
-    raise QnlogError(f"{table.name}, header: {fix}. The columns are: {listing(table.column_names, most=12)}.")
+def with_date(table: Table, columns: dict[str, str]) -> dict[str, str]:
+    """Adds the column of days that goes with a time of day."""
+    dates = [name for name in table.column_names if plain(name) in ("date", "day") and name not in columns.values()]
+    return {**columns, "date": dates[0]} if dates and "date" not in columns else columns

@@ -5,19 +5,37 @@ from dataclasses import dataclass, field
 
 from qnlog.wording import shorten
 
-COMMENT = "comment"
-REPEATED_HEADER = "repeated header"
 WRONG_FIELD_COUNT = "wrong number of fields"
+UNREADABLE_LINE = "unreadable line"
+CUT_SHORT = "last line cut short"
 UNREADABLE_TIME = "unreadable time"
 MISSING_TIME = "missing time"
 STRAY_TIME = "stray time near 1970"
 AMBIGUOUS_TIME = "local time repeated or skipped by summer time"
 MISSING_DEVICE = "missing device"
-UNKNOWN_EVENT = "unknown event"
+MISSING_ID = "missing trace or span id"
 BAD_DURATION = "missing or unreadable duration"
+BAD_NUMBER = "missing or unreadable number"
 OUT_OF_ORDER = "ends before it begins"
 
-NOT_DATA = (COMMENT, REPEATED_HEADER)
+# These rows were read well enough, and hold something else.
+UNKNOWN_EVENT = "unknown event"
+NOT_A_REQUEST = "not a request"
+NO_SERVER = "reached no server"
+REPEATED = "logged twice"
+OF_NO_CONCERN = (UNKNOWN_EVENT, NOT_A_REQUEST, NO_SERVER, REPEATED)
+
+# Nothing is lost with these.
+COMMENT = "comment"
+REPEATED_HEADER = "repeated header"
+FILTERED = "filtered out"
+JOB_STEP = "job step"
+NOT_STARTED = "not started, and no submit time"
+TRANSACTION = "transaction beside its samples"
+SUB_RESULT = "part of another sample"
+OTHER_ACTIVITY = "neither all CPUs nor a disk"
+NOT_DATA = (COMMENT, REPEATED_HEADER, FILTERED, JOB_STEP, NOT_STARTED, TRANSACTION, SUB_RESULT, OTHER_ACTIVITY)
+
 EXAMPLES_KEPT = 3
 
 
@@ -36,6 +54,6 @@ class Ledger:
         """The rows set aside that may have held data."""
         return Counter({reason: rows for reason, rows in self.set_aside.items() if reason not in NOT_DATA})
 
-    def add_example(self, reason: str, place: str, value: object) -> None:
+    def add_example(self, reason: str, place: str, value: object = None) -> None:
         if len(self.examples[reason]) < EXAMPLES_KEPT:
-            self.examples[reason].append(f'{place}: "{shorten("" if value is None else str(value), 60)}"')
+            self.examples[reason].append(place if value is None else f'{place}: "{shorten(str(value).strip(), 60)}"')

@@ -1,20 +1,22 @@
-"""A log once read: spools of events and visits, and the account of how they were read."""
+"""A log once read: spools of rows, and the account of how they were read."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Literal, Self
 
 import numpy as np
 
 from qnlog.errors import check_name
-from qnlog.ingest.ledger import Ledger
-from qnlog.ingest.timestamps import RELATIVE_BELOW
+from qnlog.ingest.ledger import EXAMPLES_KEPT, Ledger
 from qnlog.stream.rows import NEVER, NO_CLASS, NONE, SECOND, Array, Kind, Rows, events_of, size
 from qnlog.stream.spool import Spool
 
 SYSTEM = "system"
 MOST_DEVICES = 5000
 MOST_CLASS_NAMES = 1000
+# A row's `place` is its file's number, shifted by this, plus its position there.
+PLACE_BITS = 40
 
 
 @dataclass(frozen=True)
@@ -28,53 +30,96 @@ class SourceFile:
     units: dict[str, str]
 
 
+@dataclass(frozen=True)
+class Meter:
+    """A device whose busy time is in the log's `amounts`, and does not follow from its events.
+
+    For samples, `servers` is the count that its utilization is a share of, if that is its capacity, and `edges` are
+    some of the instants between samples.
+    """
+
+    source: Literal["cpus", "self_time", "samples"]
+    servers: int | None = None
+    at_least: int | None = None
+    edges: Array | None = None
+    may_count_jobs: bool = False
+
+
 @dataclass
 class Log:
-    """`counts` is by device and kind. `tick` is the power of ten, in nanoseconds, that divides every time."""
+    """`counts` is by device and kind. `tick` is the power of ten, in nanoseconds, that divides every time.
 
-    events: Spool
-    visits: Spool
+    `stamp_ticks` is the same for the logged stamps alone, at devices whose other times were reckoned from durations.
+    At the `truncated` ones, the format is known to cut its stamps short.
+    `grain` is the narrowest window that makes sense. `spans` and `samples` hold rows until every file is read.
+    `remarks` count the rows that a warning, with {} for the count, is about.
+    """
+
+    events: Spool = field(default_factory=Spool)
+    visits: Spool = field(default_factory=Spool)
+    amounts: Spool = field(default_factory=Spool)
+    spans: Spool = field(default_factory=Spool)
+    samples: Spool = field(default_factory=Spool)
     codes: dict[str, int] = field(default_factory=dict)
     class_codes: dict[str, int] = field(default_factory=dict)
+    meters: dict[int, Meter] = field(default_factory=dict)
     files: list[SourceFile] = field(default_factory=list)
+    position_words: list[str] = field(default_factory=list)
     ledger: Ledger = field(default_factory=Ledger)
     guesses: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    counts: Array = field(default_factory=lambda: np.zeros((MOST_DEVICES, len(Kind)), np.int64))
-    events_without_job: Array = field(default_factory=lambda: np.zeros(MOST_DEVICES, np.int64))
+    remarks: Counter[str] = field(default_factory=Counter)
+    counts: Array = field(default_factory=lambda: np.zeros((MOST_DEVICES + 1, len(Kind)), np.int64))
+    events_without_job: Array = field(default_factory=lambda: np.zeros(MOST_DEVICES + 1, np.int64))
     first: int = NEVER
     last: int = NONE
     tick: int = SECOND
-    times_near_1970: int = 0
+    stamp_ticks: dict[int, int] = field(default_factory=dict)
+    truncated: set[int] = field(default_factory=set)
+    grain: int = 0
+    log_format: str | None = None
+    sample_rate: float | None = None
 
     @property
     def name(self) -> str:
         first = self.files[0].name
         return first if len(self.files) == 1 else f"{first} and {len(self.files) - 1:,} more"
 
-    @cached_property
+    @property
     def devices(self) -> list[str]:
         return list(self.codes)
 
     @property
+    def sampled(self) -> list[int]:
+        """The codes of the devices that have counter samples."""
+        return [code for code, meter in self.meters.items() if meter.source == "samples"]
+
+    @property
     def resources(self) -> list[int]:
         """The codes of the devices to report on, in order of name."""
-        return [code for name, code in sorted(self.codes.items()) if name != SYSTEM and self.counts[code].any()]
+        return [code for name, code in sorted(self.codes.items()) if name != SYSTEM and self._is_used(code)]
 
     @property
     def resource_names(self) -> list[str]:
-        return [self.devices[code] for code in self.resources]
+        devices = self.devices
+        return [devices[code] for code in self.resources]
 
     @property
     def system(self) -> int | None:
         """The code of the device that marks whole requests."""
         code = self.codes.get(SYSTEM)
-        return code if code is not None and self.counts[code].any() else None
+        return code if code is not None and self._is_used(code) else None
+
+    def _is_used(self, code: int) -> bool:
+        return code in self.meters or bool(self.counts[code].any())
 
     def code_of(self, name: str, option: str) -> int:
         if not (name == SYSTEM and option == "--reference" and self.system is not None):
             check_name(option, self.name, "device", name, self.resource_names)
         return self.codes[name]
+
+    def device_code(self, name: str) -> int:
+        return self.codes.setdefault(SYSTEM if name.lower() == SYSTEM else name, len(self.codes))
 
     def class_code(self, name: str) -> int:
         """Codes stop one past the limit, which is enough to show that it was passed."""
@@ -85,11 +130,31 @@ class Log:
     def has_role(self, role: str) -> bool:
         return any(role in file.columns for file in self.files)
 
+    def has_format(self, name: str) -> bool:
+        return any(file.format == name for file in self.files)
+
+    def place(self, place: int) -> str:
+        number, position = divmod(int(place), 1 << PLACE_BITS)
+        return f"{self.files[number].name} {self.position_words[number]} {position}"
+
+    def take_back(self, reason: str, places: Array) -> None:
+        """Sets aside rows that had seemed usable on their own."""
+        if len(places):
+            self.ledger.rows_used -= len(places)
+            self.ledger.set_aside[reason] += len(places)
+        for place in np.sort(places)[:EXAMPLES_KEPT]:
+            self.ledger.add_example(reason, self.place(place))
+
     def all_events(self) -> Iterator[Rows]:
         yield from self.events.batches("time", "device", "kind")
         yield from map(events_of, self.visits.batches())
 
     def add(self, rows: Rows) -> None:
+        """A column that only one schema has shows which spool the rows are for."""
+        for column, spool in (("quantity", self.amounts), ("span", self.spans), ("interval", self.samples)):
+            if column in rows:
+                spool.append(rows)
+                return
         if not size(rows):
             return
         are_events = "kind" in rows
@@ -100,11 +165,9 @@ class Log:
         self.counts += np.bincount(cells, minlength=self.counts.size).reshape(self.counts.shape)
         if are_events:
             anonymous = (rows["job"] == NONE) & (rows["kind"] <= Kind.DROP)
-            self.events_without_job += np.bincount(rows["device"][anonymous], minlength=MOST_DEVICES)
+            self.events_without_job += np.bincount(rows["device"][anonymous], minlength=len(self.counts))
         self.first, self.last = min(self.first, int(time.min())), max(self.last, int(time.max()))
-        self.times_near_1970 += int((time < RELATIVE_BELOW).sum())
-        while self.tick > 1 and (time % self.tick).any():
-            self.tick //= 10
+        self.tick = tick_of(time, self.tick)
 
     def trim(self) -> None:
         """Call once every row has been added."""
@@ -113,3 +176,17 @@ class Log:
             self.events_without_job[: len(self.codes)],
         )
         self.guesses = list(dict.fromkeys(self.guesses))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for spool in (self.events, self.visits, self.amounts, self.spans, self.samples):
+            spool.close()
+
+
+def tick_of(times: Array, tick: int) -> int:
+    """The largest of `tick`, and the powers of ten below it, that divides every time."""
+    while tick > 1 and (times % tick).any():
+        tick = min(tick // 10, SECOND)
+    return tick

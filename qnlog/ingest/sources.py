@@ -3,49 +3,53 @@
 import filecmp
 import glob
 import os
+import re
 import shutil
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 
 from qnlog.errors import QnlogError
-from qnlog.ingest.encoding import as_utf8
-from qnlog.ingest.formats.columnar import PARQUET_MARK, open_arrow, open_frame, open_parquet
-from qnlog.ingest.formats.delimited import open_csv
+from qnlog.ingest.formats.columnar import open_arrow, open_frame
+from qnlog.ingest.formats.detect import by_columns, looks_like_a_log, open_file
 from qnlog.ingest.table import Table
+from qnlog.options import Options
 from qnlog.wording import listing
 
 STANDARD_INPUT = "-"
-_LOG_SUFFIXES = {".csv", ".tsv", ".psv", ".log", ".parquet", ".pq"}
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+# Rotation and compression add to a name, as in app.log.1.gz or app.log-20260304.
+_NAMED_LIKE_A_LOG = re.compile(r"(?i)(\.(csv|tsv|psv|log|parquet|pq|jtl|jsonl|ndjson)|_log)([.-]|$)")
 
 
-def open_tables(logs: Any, scratch: Path, is_known_column: Callable[[str], bool]) -> tuple[list[Table], list[str]]:
+def open_tables(logs: Any, scratch: Path, options: Options) -> tuple[list[Table], list[str]]:
     """The tables, and a note on each file that was passed over."""
     if isinstance(logs, pa.Table | pa.RecordBatch):
-        return [open_arrow(pa.table(logs))], []
+        return [by_columns(open_arrow(pa.table(logs)), options)], []
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(logs, pandas.DataFrame):
-        return [open_frame(logs)], []
+        return [by_columns(open_frame(logs), options)], []
 
     notes: list[str] = []
     files = [file for log in _as_texts(logs) for file in _expand(log, notes)]
     tables, empty = [], []
-    seen_by_size: dict[int, list[tuple[Path, str]]] = defaultdict(list)
+    seen: dict[object, list[tuple[Path, str]]] = defaultdict(list)
     for number, file in enumerate(files):
-        name = "standard input" if file == STANDARD_INPUT else file
+        name, partitions = "standard input" if file == STANDARD_INPUT else file, _partitions_of(file)
         try:
             path = _readable_twice(file, scratch / f"{number}.copy")
-            same_size = seen_by_size[path.stat().st_size]
-            twin = next((seen for other, seen in same_size if filecmp.cmp(path, other, shallow=False)), None)
+            alike = seen[path.stat().st_size, *partitions.items()]
+            twin = next((known for other, known in alike if filecmp.cmp(path, other, shallow=False)), None)
             if twin:
                 notes.append(f"{name} is the same as {twin}, and was counted once.")
-            elif table := _open(path, name, scratch / f"{number}.utf8", is_known_column):
-                tables.append(table)
-                same_size.append((path, name))
+            elif table := open_file(path, name, scratch / f"{number}.utf8", options):
+                tables.append(table.with_partitions(partitions))
+                alike.append((path, name))
             else:
                 empty.append(name)
         except OSError as error:
@@ -84,9 +88,12 @@ def _logs_in(folder: Path, notes: list[str]) -> list[str]:
         for file in sorted(folder.rglob("*"))
         if file.is_file() and not any(part.startswith((".", "_")) for part in file.relative_to(folder).parts)
     ]
-    logs = [file for file in files if _LOG_SUFFIXES.intersection(map(str.lower, file.suffixes))]
+    logs = [file for file in files if _NAMED_LIKE_A_LOG.search(file.name) or looks_like_a_log(file)]
+    logs = logs or [file for file in files if {".json", ".txt"} & set(file.suffixes)]
     if not logs:
-        raise QnlogError(f"{folder} holds no .csv, .tsv, .log or .parquet file. Name the log files themselves.")
+        raise QnlogError(
+            f"{folder} holds no file named like a log, such as .csv, .log or .parquet. Name the log files themselves."
+        )
     if others := [file.name for file in set(files) - set(logs)]:
         notes.append(f"In {folder}, these are not named like logs and were not read: {listing(sorted(others))}.")
     return [str(file) for file in logs]
@@ -105,8 +112,7 @@ def _readable_twice(file: str, copy: Path) -> Path:
     return copy
 
 
-def _open(path: Path, name: str, scratch: Path, is_known_column: Callable[[str], bool]) -> Table | None:
-    with path.open("rb") as file:
-        if file.read(len(PARQUET_MARK)) == PARQUET_MARK:
-            return open_parquet(path, name)
-    return open_csv(as_utf8(path, name, scratch), name, is_known_column)
+def _partitions_of(file: str) -> dict[str, str]:
+    """Folders named column=value, as Hive, Spark and Arrow write them."""
+    pairs = (part.partition("=") for part in Path(file).parent.parts if "=" in part[1:])
+    return {name: "" if value == _NULL_PARTITION else unquote(value) for name, _, value in pairs}

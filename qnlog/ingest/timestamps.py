@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 
 from qnlog.errors import QnlogError
 from qnlog.ingest.dates import parse_dates
+from qnlog.ingest.summer_time import UNSETTLED, ClockChanges
 from qnlog.ingest.values import as_numpy, as_text, is_blank, split_numbers, to_nanoseconds
 from qnlog.ingest.vocabulary import unit_name
 from qnlog.options import Instant
@@ -23,6 +25,7 @@ AMBIGUOUS = NONE + 2
 RELATIVE_BELOW = 10**8 * SECOND
 _ROUNDED_BY_SPREADSHEET = r"^\d[.,]\d{1,6}[eE]\+?(09|1\d)$"
 _NUMBER_LIKE = r"^[+-]?(\d*|\d{1,3}([.,'\x{a0}\x{202f} ]\d{3})+)([.,]\d*)?([eE][+-]?\d+)?$"
+_WITH_OFFSET = "dates with an offset"
 _NANOSECONDS_IN = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
@@ -38,6 +41,7 @@ class TimeParser:
     zone: tzinfo
     is_day_first: Callable[[], bool]
     unit: int | None = None
+    clock_changes: ClockChanges = field(default_factory=ClockChanges)
     forms: set[str] = field(default_factory=set)
 
     def parse(self, column: pa.Array) -> Array:
@@ -51,17 +55,25 @@ class TimeParser:
             return self._from_numbers(column)
         if pa.types.is_floating(column.type):
             return np.where(as_numpy(column.is_null(nan_is_null=True)), NONE, self._from_numbers(column))
-        if pa.types.is_string(column.type) and (times := self._from_clean_iso(column)) is not None:
-            return times
-        text = as_text(column)
-        times = np.full(len(text), NONE)
-        is_number = as_numpy(pc.match_substring_regex(text, _NUMBER_LIKE))
-        filled = ~is_blank(text)
+        if pa.types.is_string(column.type) and len(column) and (clean := _as_clean_iso(column)) is not None:
+            return self._from_typed(clean)
+        # Busy logs repeat their stamps, and each distinct one is read once.
+        encoded = pc.dictionary_encode(
+            column if column.type == pa.string() else as_text(column), null_encoding="encode"
+        )
+        text, rows = as_text(encoded.dictionary), as_numpy(encoded.indices)
         if (rounded := pc.index(pc.match_substring_regex(text, _ROUNDED_BY_SPREADSHEET), True).as_py()) >= 0:
-            raise RoundedTimeError(rounded)
-        for chosen, parse in ((filled & is_number, self._from_numbers), (filled & ~is_number, self._from_dates)):
-            if chosen.any():
-                times[chosen] = parse(text.filter(pa.array(chosen)))
+            raise RoundedTimeError(int((rows == rounded).argmax()))
+        times, is_wall = np.full(len(text), NONE), np.zeros(len(text), bool)
+        filled = ~is_blank(text)
+        is_number = filled & as_numpy(pc.match_substring_regex(text, _NUMBER_LIKE))
+        if is_number.any():
+            times[is_number] = self._from_numbers(text.filter(pa.array(is_number)))
+        if (is_date := filled & ~is_number).any():
+            times[is_date], is_wall[is_date] = self._from_dates(text.filter(pa.array(is_date)))
+        times, is_wall = times[rows], is_wall[rows]
+        if is_wall.any():
+            times[is_wall] = self._in_zone(times[is_wall])
         return times
 
     def _from_typed(self, column: pa.Array) -> Array:
@@ -69,16 +81,10 @@ class TimeParser:
         if pa.types.is_duration(column.type):
             self.forms.add("time since the log began")
             return times
-        return self._with_offset(times) if column.type.tz else self._in_zone(times)
-
-    def _from_clean_iso(self, text: pa.Array) -> Array | None:
-        for kind in (pa.timestamp("ns", "UTC"), pa.timestamp("ns")):
-            try:
-                text[:1].cast(kind)
-                return self._from_typed(text.cast(kind)) if len(text) else np.array([], np.int64)
-            except pa.ArrowInvalid:
-                continue
-        return None
+        if not column.type.tz:
+            return self._in_zone(times)
+        self.forms.add(_WITH_OFFSET)
+        return times
 
     def _from_numbers(self, column: pa.Array) -> Array:
         whole, fraction = split_numbers(column)
@@ -92,28 +98,52 @@ class TimeParser:
             self.forms.add(f"{unit_name(self.unit or SECOND)} since the log began")
         return np.where(known | as_numpy(column.is_null()), times, UNREADABLE)
 
-    def _from_dates(self, text: pa.Array) -> Array:
-        if (clean := self._from_clean_iso(text)) is not None:
-            return clean
-        times, has_offset = parse_dates(text, self.is_day_first)
+    def _from_dates(self, text: pa.Array) -> tuple[Array, Array]:
+        """The times, and which are wall-clock times."""
+        if (clean := _as_clean_iso(text)) is not None:
+            times, has_offset = as_numpy(clean.cast(pa.int64())), np.full(len(text), bool(clean.type.tz))
+        else:
+            times, has_offset = parse_dates(text, self.is_day_first)
         readable = times != NONE
-        for chosen, place in ((readable & has_offset, self._with_offset), (readable & ~has_offset, self._in_zone)):
-            if chosen.any():
-                times[chosen] = place(times[chosen])
-        return np.where(readable, times, UNREADABLE)
-
-    def _with_offset(self, times: Array) -> Array:
-        self.forms.add("dates with an offset")
-        return times
+        if (readable & has_offset).any():
+            self.forms.add(_WITH_OFFSET)
+        return np.where(readable, times, UNREADABLE), readable & ~has_offset
 
     def _in_zone(self, wall_times: Array) -> Array:
         self.forms.add(f"dates with no offset, taken as {self.zone}")
+        known = wall_times != NONE
         if str(self.zone) == "UTC":
+            self.clock_changes.watch(wall_times if known.all() else wall_times[known])
             return wall_times
         import pandas as pd
 
-        local = pd.DatetimeIndex(wall_times.view("M8[ns]")).tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
-        return np.where(local.isna() & (wall_times != NONE), AMBIGUOUS, local.to_numpy("M8[ns]").view(np.int64))
+        def placed(times: Array, is_summer: Array | Literal["NaT"]) -> Array:
+            local = pd.DatetimeIndex(times.view("M8[ns]")).tz_localize(
+                self.zone, ambiguous=is_summer, nonexistent="NaT"
+            )
+            return local.to_numpy("M8[ns]").view(np.int64).copy()
+
+        times = placed(wall_times, "NaT")
+        self.clock_changes.watch(wall_times[times != NONE])
+        if len(doubtful := np.flatnonzero(known & (times == NONE))):
+            times[doubtful] = AMBIGUOUS
+            both = np.sort(
+                [placed(wall_times[doubtful], np.full(len(doubtful), each)) for each in (True, False)], axis=0
+            )
+            repeated, both = doubtful[both[0] != NONE], both[:, both[0] != NONE]
+            passes = self.clock_changes.passes_of(wall_times[repeated])
+            times[repeated] = np.where(passes == UNSETTLED, AMBIGUOUS, np.where(passes == 0, *both))
+        return times
+
+
+def _as_clean_iso(text: pa.Array) -> pa.Array | None:
+    for kind in (pa.timestamp("ns", "UTC"), pa.timestamp("ns")):
+        try:
+            text[:1].cast(kind)
+            return text.cast(kind)
+        except pa.ArrowInvalid:
+            continue
+    return None
 
 
 def parse_instant(value: Instant, option: str, zone: tzinfo) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qnlog.ingest.vocabulary import NOT_AN_EVENT, event_kind
 from qnlog.stream.rows import NONE, SECOND, Array
 from qnlog.wording import same_name
 
@@ -39,11 +40,25 @@ def as_numpy(column: pa.Array) -> Array:
     return column.to_numpy(zero_copy_only=False)
 
 
-def map_names(column: pa.Array, code_of: Callable[[str], int], dtype: type) -> Array:
-    """A code for each row, calling `code_of` once for each distinct value."""
+def map_names(column: pa.Array, codes_of: Callable[[list[str]], list[int]], dtype: type) -> Array:
+    """A code for each row. `codes_of` is given the distinct values."""
     encoded = pc.dictionary_encode(column if column.type == pa.string() else as_text(column), null_encoding="encode")
-    codes: Array = np.array([code_of(same_name(name)) for name in as_text(encoded.dictionary).to_pylist()], dtype)
+    codes: Array = np.array(codes_of(list(map(same_name, as_text(encoded.dictionary).to_pylist()))), dtype)
     return codes[as_numpy(encoded.indices)]
+
+
+def mostly_event_words(column: pa.Array) -> bool:
+    counts = pc.value_counts(as_text(column))
+    commonest = counts.take(pc.array_sort_indices(counts.field("counts"), "descending")[:100]).to_pylist()
+    return sum(each["counts"] for each in commonest if event_kind(each["values"]) != NOT_AN_EVENT) > len(column) / 2
+
+
+def as_floats(column: pa.Array) -> Array:
+    """NaN where there is no number. A percent sign is ignored."""
+    if pa.types.is_duration(column.type):
+        return as_numpy(column.cast(pa.duration("ns")).cast(pa.int64()).cast(pa.float64(), safe=False)) / SECOND
+    whole, fraction = split_numbers(pc.utf8_rtrim(as_text(column), "% \xa0\u202f"))
+    return np.where(whole == NONE, np.nan, whole + fraction)
 
 
 def as_ids(column: pa.Array) -> Array:

@@ -45,6 +45,7 @@ USUAL_COLUMNS = {
     ).split(),
     "class": ["class", "jobclass", "customerclass", "workloadclass", "requestclass"],
     "user": ["user", "userid", "username"],
+    "date": [],
     "duration": ["duration", *_SERVICE_DURATIONS, *_RESPONSE_DURATIONS, "elapsed", "elapsedtime", "dur"],
     "arrival": _times_of(
         "arrival", "arrive", "arrived", "enqueue", "enqueued", "queued", "submit", "submitted", "received"
@@ -66,7 +67,69 @@ USUAL_COLUMNS = {
         "exit",
     ),
 }
-TIMED_ROLES = ("timestamp", "arrival", "start", "completion", "duration")
+SAMPLE_COLUMNS = {
+    "busy_time": ["busytime", "busy", "busytotal", "busytimetotal", "busysecondstotal", "cputime"],
+    "utilization": [
+        prefix + stem + suffix
+        for prefix in ("", "cpu")
+        for stem in ("utilization", "utilisation", "util")
+        for suffix in ("", "pct", "percent")
+    ],
+    "completions": ["completions", "completionstotal"],
+    "arrivals": ["arrivals", "arrivalstotal"],
+    "interval": ["interval"],
+}
+SPAN_COLUMNS = {
+    "job_id": ["traceid"],
+    "span_id": ["spanid"],
+    "parent_id": ["parentspanid", "parentid", "parent"],
+    "device": ["servicename", "service", "resourceservicename", "podname", "pod", *USUAL_COLUMNS["device"]],
+    "start": [*USUAL_COLUMNS["start"], "timestamp"],
+    "completion": USUAL_COLUMNS["completion"],
+    "duration": USUAL_COLUMNS["duration"],
+    "span_kind": ["spankind", "kind"],
+    "sample_rate": [],
+    "class": [*USUAL_COLUMNS["class"], "operationname", "operation", "spanname", "name"],
+    "user": [],
+}
+NGINX_COLUMNS = {
+    "completion": ["msec", "timeiso8601", "timelocal", *USUAL_COLUMNS["timestamp"]],
+    "duration": ["requesttime", "reqtime", "rt", "duration"],
+    "device": ["upstreamaddr", "upstream"],
+    "upstream_time": ["upstreamresponsetime", "upstreamtime", "urt"],
+    "status": ["status"],
+    "class": [],
+    "user": [],
+}
+JMETER_COLUMNS = {
+    "timestamp": ["timestamp"],
+    "duration": ["elapsed"],
+    "device": [],
+    "class": ["label"],
+    "user": ["threadname"],
+    "host": ["hostname"],
+    "status": ["success"],
+    "message": ["responsemessage"],
+    "idle": ["idletime"],
+}
+SACCT_COLUMNS = {
+    "job_id": ["jobid", "jobidraw"],
+    "device": ["partition", "cluster"],
+    "arrival": ["submit"],
+    "start": ["start"],
+    "completion": ["end"],
+    "cpus": ["alloccpus", "ncpus", "alloctres", "reqcpus"],
+    "status": ["state"],
+    "nodes": ["nodelist"],
+    "class": [],
+    "user": [],
+}
+_OF_TABLES = (USUAL_COLUMNS, SAMPLE_COLUMNS, SPAN_COLUMNS)
+USUAL_NAMES = {name for columns in _OF_TABLES for names in columns.values() for name in names} - {"name", "parent"}
+ROLES = list(
+    {role: None for columns in (*_OF_TABLES, NGINX_COLUMNS, JMETER_COLUMNS, SACCT_COLUMNS) for role in columns}
+)
+TIMED_ROLES = ("timestamp", "arrival", "start", "completion", "duration", "busy_time", "interval", "upstream_time")
 
 _UNIT_WORDS = {
     1: "ns nano nanos nanoseconds",

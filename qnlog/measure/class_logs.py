@@ -27,11 +27,18 @@ def split_by_class(log: Log) -> Iterator[tuple[str, Log]]:
                 labelled.append(rows)
                 counts += np.bincount(rows["job_class"] % len(rank), minlength=len(rank))
         for name, members in _groups([*names, UNLABELLED], counts).items():
-            with Spool() as events, Spool() as visits:
-                part = Log(events, visits, log.codes, files=log.files, first=log.first, last=log.last, tick=log.tick)
+            with Log(codes=log.codes, files=log.files, first=log.first, last=log.last, tick=log.tick) as part:
                 for rows in (rows for spool in spools for rows in spool.batches()):
                     part.add(take(rows, members[rows["job_class"]]))
+                for rows in log.amounts.batches():
+                    part.add(take(rows, members[rank[rows["job_class"]]] & ~np.isin(rows["device"], log.sampled)))
                 part.trim()
+                part.sample_rate = log.sample_rate
+                part.meters = {
+                    code: meter
+                    for code, meter in log.meters.items()
+                    if meter.source != "samples" and part.counts[code].any()
+                }
                 yield name, part
 
 

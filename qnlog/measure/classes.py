@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from qnlog.ingest.log import MOST_CLASS_NAMES, Log
+from qnlog.measure.class_demands import share_sampled_devices
 from qnlog.measure.class_logs import MOST_CLASSES, OTHERS, split_by_class
 from qnlog.measure.class_service import service_in_turn
 from qnlog.measure.devices import DeviceFlow
@@ -28,7 +29,7 @@ class Classes:
 
 
 def measure_classes(log: Log, whole: Measurement) -> Classes:
-    if not log.class_codes:
+    if not log.class_codes or not log.counts.any():
         return Classes()
     if len(log.class_codes) > MOST_CLASS_NAMES:
         return _given_up(f"there are over {MOST_CLASS_NAMES:,}, so the column looks like an id")
@@ -37,17 +38,18 @@ def measure_classes(log: Log, whole: Measurement) -> Classes:
     unknown_servers = dict.fromkeys(log.codes.values(), Servers(None, "delay"))
     counting = log.codes.get(whole.system.counted_at or "")
     parts: dict[str, Measurement] = {}
+    logged = [flow for flow in whole.devices if flow.busy_from != "samples"]
     with Spool() as visits:
         for name, part in split_by_class(log):
-            if not part.resources:
+            if not part.resources and not log.sampled:
                 return _given_up("some are named only on whole requests, with no job ids to pass them on by")
             reference = counting if counting in part.resources else None
             parts[name] = measure_on(part, whole.grid, unknown_servers, reference, partial(_keep, visits, len(parts)))
         by_class = [{flow.name: flow for flow in part.devices} for part in parts.values()]
-        at_device = {flow.name: [flows.get(flow.name) for flows in by_class] for flow in whole.devices}
-        if odd := [flow.name for flow in whole.devices if not _adds_up(flow, at_device[flow.name])]:
+        at_device = {flow.name: [flows.get(flow.name) for flows in by_class] for flow in logged}
+        if odd := [flow.name for flow in logged if not _adds_up(flow, at_device[flow.name])]:
             return _given_up(f"they do not add up at {listing(odd)}; give every line of a visit the same class")
-        unclear = [flow for flow in whole.devices if _is_service_unclear(flow, at_device[flow.name])]
+        unclear = [flow for flow in logged if _is_service_unclear(flow, at_device[flow.name])]
         servers = {
             log.codes[flow.name]: flow.servers.count for flow in unclear if flow.servers.count and flow.is_paired
         }
@@ -57,7 +59,7 @@ def measure_classes(log: Log, whole: Measurement) -> Classes:
     shares = {name: np.array([flow.busy_time if flow else idle for flow in flows]) for name, flows in at_device.items()}
     shares |= {flow.name: shares[flow.name] * np.nan for flow in unclear if log.codes[flow.name] not in servers}
     shares |= {log.devices[code]: seconds for code, seconds in in_turn.items()}
-    found = Classes(_with_busy_times(parts, whole, shares))
+    found = Classes(*share_sampled_devices(log, whole, _with_busy_times(parts, logged, shares)))
     if OTHERS in parts:
         found.guesses.append(f"All but the {MOST_CLASSES - 1} commonest classes were joined as {OTHERS}.")
     if names := listing(sorted(log.devices[code] for code in in_turn)):
@@ -90,19 +92,20 @@ def _is_service_unclear(whole: DeviceFlow, flows: list[DeviceFlow | None]) -> bo
 
 
 def _with_busy_times(
-    parts: dict[str, Measurement], whole: Measurement, shares: dict[str, Array]
+    parts: dict[str, Measurement], whole: list[DeviceFlow], shares: dict[str, Array]
 ) -> dict[str, Measurement]:
     """The classes' busy times are made to add up to each device's."""
     busy_times = {}
-    for flow in whole.devices:
+    for flow in whole:
         by_class = shares[flow.name]
         total = by_class.sum(axis=0)
         by_class = by_class * flow.busy_time / np.where(total == 0, 1, total)
         busy_times[flow.name] = by_class * flow.busy_time.sum() / (by_class.sum() or 1)
-    of_whole = {flow.name: flow for flow in whole.devices}
+    of_whole = {flow.name: flow for flow in whole}
 
     def shared(flow: DeviceFlow, row: int) -> DeviceFlow:
-        device = of_whole[flow.name]
+        if (device := of_whole.get(flow.name)) is None:
+            return flow
         return replace(flow, busy_time=busy_times[flow.name][row], busy_from=device.busy_from, servers=device.servers)
 
     return {

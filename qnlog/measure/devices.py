@@ -1,6 +1,6 @@
 """Each device's flow, slice by slice: its tallies, with what the ordered sweep adds to them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from qnlog.ingest.log import Log
 from qnlog.measure.drift import LARGE_DRIFT, Drift, find_drift
 from qnlog.measure.parallelism import infer_from_presence
 from qnlog.measure.profile import ARRIVALS, COMPLETIONS, FEW_VISITS, LOST_LINES, STARTS
-from qnlog.measure.servers import Servers, infer_from_ceiling, infer_from_waiting
+from qnlog.measure.servers import Servers, highest_level, infer_from_ceiling, infer_from_waiting, lower_limit
 from qnlog.measure.sweep import DeviceSweep, area_in_service, find_initial_levels, sweep
 from qnlog.measure.tally import Tally
 from qnlog.measure.timeline import Timeline
@@ -17,13 +17,17 @@ from qnlog.stream.rows import SECOND, Array, Kind
 
 PRESENT, SERVING = range(2)
 _VISITS_TO_JUDGE_THE_CLOCK = 100
+_TICKS_TO_SHOW_OVERLAP = 2
+_VISITS_TO_JUDGE_FROM_OUTSIDE = 1000
 
 
 @dataclass(frozen=True)
 class DeviceFlow:
     """Arrays are by slice, and NaN where the log cannot tell; `present` and `waiting` are by slice edge.
 
-    `arrivals` and `completions` count the lines logged; `arrived` and `completed` include those assumed lost.
+    `arrivals` and `completions` count the lines logged; `arrived` and `completed` include those assumed lost, or
+    passed over by sampling. `unscaled` is then the sample itself. A column from counters is 0 outside the slices
+    that it has in `watched`. `is_overlap_false` where times were reckoned from stamps too coarse to place them.
     """
 
     name: str
@@ -44,11 +48,24 @@ class DeviceFlow:
     is_paired: bool
     is_clock_coarse: bool
     in_flight: tuple[int, int]
+    is_overlap_false: bool = False
+    watched: dict[str, Array] = field(default_factory=dict)
+    unscaled: "DeviceFlow | None" = None
+
+    @property
+    def has_only_samples(self) -> bool:
+        return self.busy_from == "samples" and np.isnan(self.drops[0])
 
     @property
     def has_unsure_baseline(self) -> bool:
         """Whether the log began mid-stream and the device seldom emptied, so that more may have been in flight."""
-        if self.is_paired or self.sweep is None or not self.in_flight[0] or np.nansum(self.completed) < FEW_VISITS:
+        if (
+            self.is_paired
+            or self.watched
+            or self.sweep is None
+            or not self.in_flight[0]
+            or np.nansum(self.completed) < FEW_VISITS
+        ):
             return False
         return bool((self.sweep.floor("present" if self.busy_from == "presence" else "serving") == 0).mean() < 0.05)
 
@@ -85,13 +102,13 @@ def measure_devices(
         [profile.follows_busy, profile.follows_starts, profile.follows_present], ["busy", "starts", "presence"], ""
     )
 
-    flows = {}
+    flows, names = {}, log.devices
     for code in [*log.resources, *([] if log.system is None else [log.system])]:
         in_flight = (int(pairing.in_flight_at_start[code]), int(pairing.in_flight_at_end[code]))
         if not pairing.paired[code]:
             in_flight = (int(max(initial.present[code], initial.serving[code])), 0)
         flow = DeviceFlow(
-            name=log.devices[code],
+            name=names[code],
             **{name: values[code] for name, values in columns.items()},
             busy_from=str(busy_from[code]) or None,
             servers=Servers(None, "unknown"),
@@ -102,7 +119,8 @@ def measure_devices(
             in_flight=in_flight,
         )
         flow = _without_phantoms(flow, began_service[code], grid.seconds)
-        flow = replace(flow, is_clock_coarse=_is_clock_coarse(flow, log.tick))
+        is_false = _is_overlap_false(flow, log, code)
+        flow = replace(flow, is_clock_coarse=is_false or _is_clock_coarse(flow, log.tick), is_overlap_false=is_false)
         flows[code] = replace(
             flow, servers=given.get(code) or _infer_servers(flow, began_service[code].sum(), log, code)
         )
@@ -110,8 +128,9 @@ def measure_devices(
     counts = np.zeros(len(log.devices), np.int64)
     for code, flow in flows.items():
         if flow.busy_from == "presence" and flow.servers.basis != "unknown" and not flow.drift:
-            flows[code] = replace(flow, busy_time=flow.area)
-            counts[code] = flow.servers.count or 0
+            is_withheld = flow.is_overlap_false and flow.servers.count is not None
+            flows[code] = replace(flow, busy_time=flow.area * (np.nan if is_withheld else 1))
+            counts[code] = 0 if is_withheld else flow.servers.count or 0
     for code, busy_time in enumerate(area_in_service(timeline, initial, counts)):
         if counts[code]:
             flows[code] = replace(flows[code], busy_time=busy_time)
@@ -144,13 +163,27 @@ def _is_clock_coarse(flow: DeviceFlow, tick: int) -> bool:
     return bool(visits >= _VISITS_TO_JUDGE_THE_CLOCK and 0 < seconds < visits * tick / SECOND)
 
 
+def _is_overlap_false(flow: DeviceFlow, log: Log, code: int) -> bool:
+    """A whole-second stamp less a fine duration piles every visit of that second onto one instant."""
+    tick, visits = log.stamp_ticks.get(code, 0), flow.completed.sum()
+    if tick <= log.tick or flow.sweep is None or not (visits >= FEW_VISITS or code in log.truncated):
+        return False
+    seconds = (flow.area if flow.busy_from == "presence" else flow.busy_time).sum()
+    overlapped = flow.sweep.in_log["seconds"][2:].any()
+    return bool((overlapped or code in log.truncated) and seconds < _TICKS_TO_SHOW_OVERLAP * visits * tick / SECOND)
+
+
 def _infer_servers(flow: DeviceFlow, visits_in_period: float, log: Log, code: int) -> Servers:
     if flow.busy_from == "presence":
         withheld = flow.drift is not None or flow.has_unsure_baseline
     else:
         withheld = flow.drift is not None and flow.drift.level == "serving"
-    if flow.sweep is None or withheld or flow.is_clock_coarse:
+    if flow.sweep is None or withheld or flow.is_clock_coarse or code in log.meters:
         return Servers(None, "unknown")
+    # A remote server's slow spells look like a queue too, until there are many more visits than spells.
+    is_remote = flow.busy_from == "presence" and (log.has_format("jmeter") or log.has_format("nginx"))
+    if is_remote and log.counts[code, Kind.COMPLETION] < _VISITS_TO_JUDGE_FROM_OUTSIDE:
+        return lower_limit(highest_level(flow.sweep.in_log["seconds"]))
     visits_in_log = log.counts[code, Kind.BUSY_START if flow.busy_from == "busy" else Kind.START]
     # The period speaks first, as servers come and go; the rest of the log helps out where it was too quiet.
     for histogram, visits in ((flow.sweep.in_period, visits_in_period), (flow.sweep.in_log, visits_in_log)):

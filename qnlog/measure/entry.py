@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.timeline import Timeline
 from qnlog.stream.rows import NEVER, Kind
 
@@ -24,3 +25,9 @@ def guess_entry(timeline: Timeline, candidates: list[int]) -> int | None:
     from_outside = (entered - handed_on) / np.maximum(entered, 1)
     best = from_outside[candidates].max()
     return min((code for code in candidates if from_outside[code] >= best / 2), key=lambda code: first_seen[code])
+
+
+def least_visited(flows: dict[int, DeviceFlow]) -> int | None:
+    """Counters show no order. A job enters once, and may come back to any other device."""
+    completions = {code: flow.completed.sum() for code, flow in flows.items() if flow.completed.sum() > 0}
+    return min(completions, key=completions.__getitem__, default=None)

@@ -13,7 +13,7 @@ from qnlog.ingest.log import Log
 from qnlog.ingest.timestamps import parse_instant
 from qnlog.options import Options
 from qnlog.stream.rows import SECOND, Array
-from qnlog.wording import count, duration, instant
+from qnlog.wording import count, duration, instant, to_datetime
 
 MOST_WINDOWS = 500_000
 MOST_DEVICE_WINDOWS = 5_000_000
@@ -26,7 +26,6 @@ _ROUND_WIDTHS = (
     *(_HOUR * hours for hours in (1, 2, 3, 6, 12)),
     *(_DAY * days for days in (1, 2, 7)),
 )
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FIRST_MONDAY = 4 * _DAY * SECOND
 
 
@@ -75,16 +74,11 @@ class Grid:
         return instant(self.moment(edge), self.moment(0), self.moment(-1))
 
 
-def to_datetime(time: int, zone: tzinfo) -> datetime:
-    return (_EPOCH + timedelta(microseconds=time // 1000)).astimezone(zone)
-
-
 def make_grid(log: Log, options: Options) -> Grid:
     zone = options.zone
     start, end = _period(log, options, zone)
-    width = options.window or next(
-        (width for width in _ROUND_WIDTHS if end - start <= _MOST_DEFAULT_WINDOWS * width * SECOND), _ROUND_WIDTHS[-1]
-    )
+    least = max((end - start) / _MOST_DEFAULT_WINDOWS, 0.9 * log.grain) / SECOND
+    width = options.window or next((width for width in _ROUND_WIDTHS if width >= least), _ROUND_WIDTHS[-1])
     nanoseconds = round(width * SECOND)
     most = min(MOST_WINDOWS, MOST_DEVICE_WINDOWS // len(log.devices))
     if (windows := (end - start) // nanoseconds) > most:
@@ -98,6 +92,7 @@ def make_grid(log: Log, options: Options) -> Grid:
     marks = _clock_marks(start, end, nanoseconds, zone)
     window_edges = np.concatenate([[start], marks[(marks > start) & (marks < end)], [end]])
     edges = np.union1d(window_edges, _slice_marks(marks, start, end, nanoseconds))
+    edges = np.union1d(edges, _sample_marks(log, start, end))
     return Grid(edges, np.searchsorted(edges, window_edges), width, options.end is None, zone)
 
 
@@ -140,6 +135,15 @@ def _offset_on_wall(wall_time: int, zone: tzinfo) -> int:
 
 def _utc_offset(moment: datetime) -> int:
     return round((moment.utcoffset() or timedelta()).total_seconds()) * SECOND
+
+
+def _sample_marks(log: Log, start: int, end: int) -> Array:
+    """Slices end where counter samples do, so that each can be set against the jobs done during it."""
+    marks = np.unique(
+        np.concatenate([np.array([start]), *(each.edges for each in log.meters.values() if each.edges is not None)])
+    )
+    marks = marks[(marks > start) & (marks < end)].astype(np.int64)
+    return marks[:: len(marks) * len(log.codes) // MOST_DEVICE_WINDOWS + 1]
 
 
 def _slice_marks(marks: Array, start: int, end: int, width: int) -> Array:

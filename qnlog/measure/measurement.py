@@ -10,9 +10,10 @@ import numpy as np
 from qnlog.errors import QnlogError
 from qnlog.ingest.log import Log
 from qnlog.measure.devices import DeviceFlow, measure_devices
-from qnlog.measure.entry import guess_entry
+from qnlog.measure.entry import guess_entry, least_visited
 from qnlog.measure.grid import Grid, make_grid
 from qnlog.measure.jobs import follow_jobs
+from qnlog.measure.metered import with_amounts
 from qnlog.measure.profile import Profile
 from qnlog.measure.servers import Servers
 from qnlog.measure.system import SystemFlow, measure_system
@@ -21,7 +22,7 @@ from qnlog.measure.timeline import Timeline, fill_timeline
 from qnlog.measure.users import Users, follow_users, spool_user_events
 from qnlog.measure.visits import follow_visits
 from qnlog.options import Options
-from qnlog.stream.rows import Array, Kind, Rows
+from qnlog.stream.rows import SECOND, Array, Kind, Rows
 from qnlog.stream.spool import Spool
 
 _LEAST_SHARE_WITH_JOB_ID = 0.9
@@ -29,7 +30,10 @@ _LEAST_SHARE_WITH_JOB_ID = 0.9
 
 @dataclass(frozen=True)
 class Measurement:
-    """`devices` are the resources, by name. `logged` counts the events in each slice."""
+    """`devices` are the resources, by name. `logged` counts the events in each slice.
+
+    `sample_rate` is the share of jobs that were traced. `stamp_seconds` is how far coarse stamps may misplace a visit.
+    """
 
     grid: Grid
     devices: list[DeviceFlow]
@@ -40,6 +44,8 @@ class Measurement:
     logged: Array
     mismatched_ids: list[str]
     has_only_finished_visits: bool
+    sample_rate: float | None
+    stamp_seconds: float
 
 
 def measure(log: Log, options: Options) -> Measurement:
@@ -49,9 +55,10 @@ def measure(log: Log, options: Options) -> Measurement:
         given[log.system] = Servers(None, "delay")
     grid = make_grid(log, options)
     reference = None if options.reference is None else log.code_of(options.reference, "--reference")
-    if reference is not None and not Profile(log.counts).logs_ends[reference]:
+    measurement = measure_on(log, grid, given, reference)
+    if reference is not None and np.isnan(measurement.system.done[0]):
         raise QnlogError(f'--reference: {log.name} has no completions at "{options.reference}". Name another device.')
-    return measure_on(log, grid, given, reference)
+    return measurement
 
 
 def measure_on(
@@ -62,7 +69,7 @@ def measure_on(
     keep_stays: Callable[[Rows], None] | None = None,
 ) -> Measurement:
     """`keep_stays` is handed the whole visits to devices that log no starts."""
-    profile = Profile(log.counts)
+    profile = Profile.of(log)
     with ExitStack() as stack:
         assumed, probes, stays, chunks, user_events = (stack.enter_context(Spool()) for _ in range(5))
         before_all = min(log.first, int(grid.edges[0])) - 1
@@ -76,7 +83,7 @@ def measure_on(
             tally.add(events)
         fill_timeline(chunks, chain(log.all_events(), assumed.batches()), probes)
         timeline = Timeline(chunks, profile, grid, before_all, max(log.last, int(grid.edges[-1])))
-        flows = measure_devices(log, timeline, tally, pairing, given)
+        flows = with_amounts(measure_devices(log, timeline, tally, pairing, given), log, grid, given)
 
         jobs = entry = None
         ends = log.counts[:, [Kind.COMPLETION, Kind.DROP]].sum()
@@ -84,10 +91,18 @@ def measure_on(
             jobs = follow_jobs(stays, grid, len(log.devices), before_all, user_events)
         else:
             entry = guess_entry(timeline, [code for code in log.resources if profile.logs(Kind.COMPLETION)[code]])
+            if entry is None:
+                entry = least_visited(
+                    {
+                        code: flows[code]
+                        for code in log.resources
+                        if code in log.sampled and log.meters[code].may_count_jobs
+                    }
+                )
             if log.has_role("user"):
                 only_system = np.arange(len(log.devices)) == log.system
                 spool_user_events(log, only_system if only_system.any() else profile.logs_ends, user_events)
-        users = follow_users(user_events, grid)
+        users = follow_users(user_events, grid, log.has_format("jmeter"))
 
     resources = [flows[code] for code in log.resources]
     whole_requests, counting, entering = (
@@ -97,10 +112,13 @@ def measure_on(
         grid=grid,
         devices=resources,
         whole_requests=whole_requests,
-        system=measure_system(resources, whole_requests, counting, jobs, entering),
+        system=measure_system(grid, resources, whole_requests, counting, jobs, entering),
         users=users,
         visits_per_whole_job=dict(zip(log.devices, jobs.visits_per_job, strict=True)) if jobs else {},
         logged=tally.count(*(kind for kind in Kind if kind <= Kind.BUSY_END)).sum(axis=0),
         mismatched_ids=[log.devices[code] for code in log.resources if pairing.mismatched[code]],
-        has_only_finished_visits=not log.events.sizes and not pairing.in_flight_at_end.any(),
+        has_only_finished_visits=bool(log.visits.sizes) and not (log.events.sizes or pairing.in_flight_at_end.any()),
+        sample_rate=log.sample_rate,
+        stamp_seconds=max((log.stamp_ticks[code] for code in flows if flows[code].is_overlap_false), default=0)
+        / SECOND,
     )

@@ -5,9 +5,11 @@ A level is a count of jobs over time: `present` is those waiting or in service, 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from qnlog.ingest.log import Log
 from qnlog.stream.rows import Array, Kind
 
 # Fewer visits than this show no pattern, so they are taken at face value.
@@ -28,9 +30,15 @@ def steps(up: list[Kind], down: list[Kind]) -> Array:
 
 @dataclass(frozen=True)
 class Profile:
-    """Each property has one value a device."""
+    """Each property has one value a device. Where `ends_are_certain`, the format says which jobs have not ended."""
 
     counts: Array
+    ends_are_certain: Array
+
+    @classmethod
+    def of(cls, log: Log) -> Self:
+        from_slurm = [code for code, meter in log.meters.items() if meter.source == "cpus"]
+        return cls(log.counts, np.isin(np.arange(len(log.counts)), from_slurm))
 
     def logs(self, *kinds: Kind) -> Array:
         return np.asarray(self.counts[:, kinds].any(axis=1))
@@ -40,7 +48,7 @@ class Profile:
         """A device with only a few visits may just not have finished one yet."""
         few = self.counts[:, [Kind.ARRIVAL, Kind.START]].max(axis=1) < FEW_VISITS
         too_early = few & self.logs(Kind.ARRIVAL, Kind.START) & self.logs(Kind.COMPLETION).any()
-        return self.logs(Kind.COMPLETION, Kind.DROP) | too_early
+        return self.logs(Kind.COMPLETION, Kind.DROP) | too_early | self.ends_are_certain
 
     @cached_property
     def follows_present(self) -> Array:

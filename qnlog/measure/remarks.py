@@ -7,12 +7,15 @@ import numpy as np
 
 from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.measurement import Measurement
-from qnlog.wording import count, listing, shorten
+from qnlog.wording import count, duration, listing, shorten
 
 _BUSY_TIME_FROM = {
     "busy": "is from busy events",
     "starts": "runs from start to completion",
     "presence": "is the area under min(jobs present, servers), as no starts were logged,",
+    "cpus": "is the CPUs that each job held, from its start to its end,",
+    "self_time": "is each span less its children, and so includes waiting inside a service,",
+    "samples": "is from counter samples",
 }
 _SERVERS_FROM = {
     "waiting": "the number in service while others waited",
@@ -20,6 +23,7 @@ _SERVERS_FROM = {
     "stays": "how long jobs stayed, by how many they found present",
     "rates": "the completion rate at each queue length",
 }
+_METERED = ("cpus", "self_time", "samples")
 _MOST_NAMED = 5
 # A little over 1, as rounded stamps make visits seem to overlap.
 IMPOSSIBLE_UTILIZATION = 1.02
@@ -35,13 +39,20 @@ def guesses(measurement: Measurement) -> Iterator[str]:
         )
     elif system.basis == "job_id":
         yield "Jobs were counted by job id. A job is done at its last completion, unless it is still at a device."
+    if names := where(
+        lambda flow: (
+            (measurement.grid.seconds * flow.watched.get("busy_time", True)).sum()
+            < 0.99 * measurement.grid.period_seconds
+        )
+    ):
+        yield f"The samples of {names} cover part of the period. Utilization and demand there are over that part."
     for source, how in _BUSY_TIME_FROM.items():
         if names := _names([flow for flow in measurement.devices if flow.busy_from == source]):
             yield f"Busy time {how} at {names}."
     for basis, evidence in _SERVERS_FROM.items():
         if names := _names([flow for flow in measurement.devices if flow.servers.basis == basis], _servers):
             yield f"Servers were inferred from {evidence}: {names}. --servers DEVICE=N overrides this."
-    if names := where(lambda flow: flow.busy_from and np.isnan(flow.arrivals[0])):
+    if names := where(lambda flow: flow.busy_from and np.isnan(flow.arrivals[0]) and not flow.has_only_samples):
         yield f"There are no arrival times at {names}, so waiting there is unknown."
     for edge, when, line in ((0, "began", "beginning"), (1, "ended", "end")):
         if flows := [flow for flow in measurement.devices if flow.in_flight[edge]]:
@@ -58,7 +69,7 @@ def warnings(measurement: Measurement) -> Iterator[str]:
         yield f"Utilization is over 100% at {names}: the log shows more servers at work than the count allows."
     if names := where(lambda flow: flow.drift):
         yield f"Lines may be missing at {names}, with no job ids to repair them by. What rests on them is unknown."
-    if flows := [flow for flow in measurement.devices if not flow.busy_from]:
+    if flows := [flow for flow in measurement.devices if not flow.busy_from and not np.isnan(flow.drops[0])]:
         ends = np.nansum([(flow.arrivals, flow.completions, flow.drops) for flow in flows])
         lines = count(ends, "line")
         yield (
@@ -73,7 +84,14 @@ def warnings(measurement: Measurement) -> Iterator[str]:
             "Check --map job_id=COLUMN."
         )
     if names := where(lambda flow: flow.is_clock_coarse):
-        yield f"The stamps are coarser than a visit at {names}. Means hold over many visits, but servers do not show."
+        fix = " Log finer stamps, such as nginx's $msec." if measurement.stamp_seconds else ""
+        yield (
+            f"The stamps are coarser than a visit at {names}. Means hold over many visits, but servers do not "
+            f"show.{fix}"
+        )
+    if measurement.grid.window_seconds < measurement.stamp_seconds:
+        least = duration(measurement.stamp_seconds)
+        yield f"Windows narrower than the stamps are left unknown. Give a --window of {least} or more."
     if names := where(lambda flow: flow.has_unsure_baseline and not flow.drift):
         yield (
             f"The log begins mid-stream, has no job ids, and seldom shows {names} empty. More jobs may have been in "
@@ -87,10 +105,19 @@ def warnings(measurement: Measurement) -> Iterator[str]:
     if names := where(lambda flow: flow.servers.basis == "assumed", _servers):
         yield f"The log says too little about servers, so these are assumed: {names}. Pass --servers DEVICE=N."
     if names := where(
-        lambda flow: flow.servers.basis == "lower_limit" and flow.busy_time.any(),
+        lambda flow: flow.servers.basis == "lower_limit" and flow.busy_time.any() and flow.busy_from not in _METERED,
         lambda flow: f" (at least {flow.servers.at_least})",
     ):
         yield f"Capacity is unknown where nobody was seen to wait: {names}. Pass --servers DEVICE=N or --delay DEVICE."
+    if names := where(
+        lambda flow: (
+            flow.servers.basis == "lower_limit"
+            and flow.busy_from in _METERED
+            and (flow.busy_from != "samples" or flow.servers.count is None)
+        ),
+        lambda flow: f" (at least {flow.servers.at_least:,})",
+    ):
+        yield f"This kind of log does not show capacity: {names}. Pass --servers DEVICE=N or --delay DEVICE."
 
 
 def _where(

@@ -120,7 +120,8 @@ class Repairer:
         overtaken = whole.last_begun[device] > seen + longest
         passed_over = started | (whole.last_served_at_once[device] > seen)
         too_long = self.last - seen > _IMPLAUSIBLE_STAY * longest
-        return (whole.count[device] >= FEW_VISITS) & too_long & overtaken & passed_over
+        is_judged = (whole.count[device] >= FEW_VISITS) & ~self.profile.ends_are_certain[device]
+        return is_judged & too_long & overtaken & passed_over
 
     def _beginning_was_lost(self, visits: Rows) -> Array:
         device, whole = visits["device"], self.whole

@@ -8,7 +8,9 @@ import numpy as np
 from qnlog.measure.sweep import Histogram
 from qnlog.stream.rows import Array
 
-Basis = Literal["given", "delay", "waiting", "ceiling", "stays", "rates", "lower_limit", "assumed", "unknown"]
+Basis = Literal[
+    "given", "delay", "waiting", "ceiling", "stays", "rates", "samples", "lower_limit", "assumed", "unknown"
+]
 
 # Rounded stamps make one visit seem to overlap the next, so a little time above the server count is allowed.
 _MOST_SHARE_ABOVE = 0.1
@@ -25,7 +27,7 @@ class Servers:
 
     @property
     def is_capacity_known(self) -> bool:
-        return self.basis in ("given", "waiting", "ceiling", "stays", "rates")
+        return self.basis in ("given", "waiting", "ceiling", "stays", "rates", "samples")
 
 
 def lower_limit(peak: int) -> Servers:

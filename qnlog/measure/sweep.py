@@ -1,6 +1,7 @@
 """What only time order shows: jobs in flight at the start, time at each level, and how irregular the flow is."""
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -92,6 +93,14 @@ class DeviceSweep:
             np.full((len(LEVELS), self.buckets), NONE),
         )
         self.arrival_gaps, self.service_gaps = (Gaps(np.zeros((3, self.buckets))) for _ in range(2))
+
+    @classmethod
+    def from_levels(cls, present: Array) -> Self:
+        """For counters, which show the jobs present only at the edges of slices."""
+        sweep = cls(len(present) + 1)
+        sweep._floor[0, 1:-1] = np.minimum(present[:-1], present[1:])
+        sweep._peak[0, 1:-1] = np.maximum(present[:-1], present[1:])
+        return sweep
 
     def floor(self, level: str) -> Array:
         return self._floor[LEVELS.index(level), 1:-1]

@@ -22,21 +22,34 @@ class Rates:
 
 @dataclass(frozen=True)
 class SystemFlow:
-    """Arrays are by slice, and NaN where the log cannot tell. `counted_at` names the device that counts jobs done."""
+    """Arrays are by slice, and NaN where the log cannot tell. `counter` is the device that counts jobs done."""
 
     arrived: Array
     done: Array
     area: Array
     basis: Literal["reference", "system", "job_id", "entry", "none"]
-    counted_at: str | None = None
+    counter: DeviceFlow | None = None
+
+    @property
+    def counted_at(self) -> str | None:
+        return self.counter.name if self.counter else None
+
+    @property
+    def watched(self) -> Array | bool:
+        return self.counter.watched.get("completed", True) if self.counter else True
+
+    @property
+    def done_in_log(self) -> Array:
+        return self.counter.unscaled.completed if self.counter and self.counter.unscaled else self.done
 
     def rates(self, grid: Grid, slices: Array | slice = slice(None)) -> Rates:
-        seconds, done = np.diff(grid.edges)[slices].sum() / SECOND, self.done[slices].sum()
+        seconds, done = (np.diff(grid.edges) * self.watched)[slices].sum() / SECOND or np.nan, self.done[slices].sum()
         response_time = exact(self.area[slices].sum()) / done if done else np.nan
         return Rates(float(self.arrived[slices].sum() / seconds), float(done / seconds), float(response_time))
 
 
 def measure_system(
+    grid: Grid,
     resources: list[DeviceFlow],
     whole_requests: DeviceFlow | None,
     reference: DeviceFlow | None,
@@ -45,23 +58,23 @@ def measure_system(
 ) -> SystemFlow:
     if whole_requests is not None and np.isnan(whole_requests.completed[0]):
         whole_requests = None
-    area = _job_seconds(resources, whole_requests, jobs)
+    area = _job_seconds(resources, whole_requests, jobs) + np.zeros(grid.slices)
     if reference is not None:
-        return SystemFlow(reference.arrived, reference.completed, area, "reference", reference.name)
+        return SystemFlow(reference.arrived, reference.completed, area, "reference", reference)
     if whole_requests is not None:
-        return SystemFlow(whole_requests.arrived, whole_requests.completed, area, "system", whole_requests.name)
+        return SystemFlow(whole_requests.arrived, whole_requests.completed, area, "system", whole_requests)
     if jobs is not None:
         return SystemFlow(jobs.begun * (np.nan if np.isnan(area[0]) else 1.0), jobs.done.astype(float), area, "job_id")
     if entry is not None:
-        return SystemFlow(entry.arrived, entry.completed, area, "entry", entry.name)
+        return SystemFlow(entry.arrived, entry.completed, area, "entry", entry)
     return SystemFlow(area * np.nan, area * np.nan, area, "none")
 
 
-def _job_seconds(resources: list[DeviceFlow], whole_requests: DeviceFlow | None, jobs: Jobs | None) -> Array:
-    if whole_requests is not None and whole_requests.busy_from:
+def _job_seconds(resources: list[DeviceFlow], whole_requests: DeviceFlow | None, jobs: Jobs | None) -> Array | float:
+    if whole_requests is not None and whole_requests.busy_from not in (None, "samples"):
         # A whole request waits for nothing, so its start is as good as its arrival.
         return whole_requests.busy_time if np.isnan(whole_requests.arrivals[0]) else whole_requests.area
-    areas = [flow.area for flow in resources if flow.busy_from]
+    areas = [flow.area for flow in resources if flow.busy_from and not flow.has_only_samples]
     if jobs is not None and not any(flow.drift for flow in resources) and not np.isnan(areas).all():
         return jobs.area
-    return np.sum(areas, axis=0) if areas else resources[0].area
+    return np.sum(areas, axis=0) if areas else np.nan

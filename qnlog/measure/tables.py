@@ -1,12 +1,15 @@
 """The operational quantities, as tables: by device and window, and by device over the period."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from qnlog.measure.devices import DeviceFlow
+from qnlog.measure.grid import Grid
 from qnlog.measure.measurement import Measurement
+from qnlog.measure.system import SystemFlow
 from qnlog.stream.rows import Array, exact
 
 _COUNTS = ["arrivals", "completions", "drops"]
@@ -24,7 +27,10 @@ def ratio(numerator: Array | float, denominator: Array | float) -> Array:
 
 def window_table(measurement: Measurement) -> pd.DataFrame:
     grid, flows = measurement.grid, measurement.devices
-    quantities = _quantities(flows, grid.by_window, np.diff(grid.edges[grid.window_edges]) / 1e9)
+    quantities = _quantities(_Sums(flows, grid, grid.by_window))
+    if grid.window_seconds < measurement.stamp_seconds:
+        is_misplaced = np.array([[flow.is_overlap_false] for flow in flows])
+        quantities = {name: np.where(is_misplaced, np.nan, values) for name, values in quantities.items()}
     edges = pd.to_datetime(grid.edges[grid.window_edges], unit="ns", utc=True).tz_convert(grid.zone)
     table = pd.DataFrame(
         {
@@ -44,10 +50,12 @@ def device_table(measurement: Measurement, slices: Array | None = None) -> pd.Da
     def total(by_slice: Array) -> Array:
         return by_slice[..., chosen].sum(axis=-1, keepdims=True)
 
-    jobs_done = total(measurement.system.done)
-    quantities = _quantities(flows, total, total(np.diff(measurement.grid.edges)) / 1e9)
+    if not flows:
+        return pd.DataFrame(columns=DEVICE_COLUMNS, index=pd.Index([], name="device"))
+    sums = _Sums(flows, measurement.grid, total)
+    quantities = _quantities(sums)
     for name, column in (("residence_time", "area"), ("visit_ratio", "completed"), ("demand", "busy_time")):
-        quantities[name] = ratio(exact(total(_stack(flows, column))), jobs_done)
+        quantities[name] = sums.per_job(column, measurement.system)
     table = pd.DataFrame(
         {
             "kind": ["delay" if flow.servers.basis == "delay" else "queue" for flow in flows],
@@ -67,21 +75,47 @@ def _stack(flows: list[DeviceFlow], column: str) -> Array:
     return np.array([getattr(flow, column) for flow in flows])
 
 
-def _quantities(flows: list[DeviceFlow], total: Callable[[Array], Array], seconds: Array) -> dict[str, Array]:
-    arrivals, completions, drops, arrived, completed, busy_time, area = (
-        exact(total(_stack(flows, column))) for column in (*_COUNTS, "arrived", "completed", "busy_time", "area")
-    )
-    servers = np.array([[flow.servers.count or np.nan] for flow in flows])
+@dataclass(frozen=True)
+class _Sums:
+    """Sums over slices. A ratio is taken over the slices in which counters, if any, watched both of its parts."""
+
+    flows: list[DeviceFlow]
+    grid: Grid
+    total: Callable[[Array], Array]
+
+    def watched(self, column: str) -> Array | bool:
+        if not any(column in flow.watched for flow in self.flows):
+            return True
+        return np.array([flow.watched.get(column, np.ones(self.grid.slices, bool)) for flow in self.flows])
+
+    def of(self, column: str, within: Array | bool = True) -> Array:
+        sums, watched = exact(self.total(_stack(self.flows, column) * within)), self.watched(column)
+        return sums if watched is True else np.where(self.total(np.asarray(watched, int)) > 0, sums, np.nan)
+
+    def seconds(self, column: str) -> Array:
+        return self.total(np.diff(self.grid.edges) * self.watched(column)) / 1e9
+
+    def per_visit(self, column: str) -> Array:
+        return ratio(self.of(column, self.watched("completed")), self.of("completed", self.watched(column)))
+
+    def per_job(self, column: str, system: SystemFlow) -> Array:
+        return ratio(self.of(column, system.watched), self.total(system.done * self.watched(column)))
+
+
+def _quantities(sums: _Sums) -> dict[str, Array]:
+    arrivals, completions = sums.of("arrivals"), sums.of("completions")
+    servers = np.array([[flow.servers.count or np.nan] for flow in sums.flows])
     return {
-        "arrivals": arrivals,
-        "completions": completions,
-        "drops": drops,
-        "busy_time": busy_time,
-        "arrival_rate": arrived / seconds,
-        "throughput": completed / seconds,
-        "utilization": busy_time / (servers * seconds),
-        "service_time": ratio(busy_time, completed),
-        "queue_length": area / seconds,
-        "response_time": ratio(area, completed),
+        # A window may hold part of a counter sample.
+        "arrivals": np.rint(arrivals),
+        "completions": np.rint(completions),
+        "drops": sums.of("drops"),
+        "busy_time": sums.of("busy_time"),
+        "arrival_rate": ratio(sums.of("arrived"), sums.seconds("arrived")),
+        "throughput": ratio(sums.of("completed"), sums.seconds("completed")),
+        "utilization": ratio(sums.of("busy_time"), servers * sums.seconds("busy_time")),
+        "service_time": sums.per_visit("busy_time"),
+        "queue_length": ratio(sums.of("area"), sums.seconds("area")),
+        "response_time": sums.per_visit("area"),
         "imbalance": ratio(arrivals - completions, np.maximum(arrivals, completions)),
     }

@@ -21,6 +21,7 @@ class Users:
     overlapping_returns: int
     idle_seconds: float
     completions: int
+    are_threads: bool
 
 
 def spool_user_events(log: Log, devices: Array, user_events: Spool) -> None:
@@ -39,7 +40,8 @@ def spool_user_events(log: Log, devices: Array, user_events: Spool) -> None:
         keep(visits, visits["end"], np.where(visits["dropped"], Kind.DROP, Kind.COMPLETION))
 
 
-def follow_users(user_events: Spool, grid: Grid) -> Users | None:
+def follow_users(user_events: Spool, grid: Grid, are_threads: bool) -> Users | None:
+    """A load generator's users `are_threads`, and so closed even while they ramp up."""
     distinct = returns = overlapping = completions = 0
     idle_time = TimeSums(1)
     for chunk in in_order(user_events, "user"):
@@ -66,4 +68,8 @@ def follow_users(user_events: Spool, grid: Grid) -> Users | None:
         returns += int(returning.sum())
         overlapping += int((returning & (before > 0)).sum())
         completions += int((inside & (chunk["kind"] == Kind.COMPLETION)).sum())
-    return Users(distinct, returns, overlapping, idle_time.nanoseconds[0] / SECOND, completions) if distinct else None
+    return (
+        Users(distinct, returns, overlapping, idle_time.nanoseconds[0] / SECOND, completions, are_threads)
+        if distinct
+        else None
+    )

@@ -25,6 +25,8 @@ class Speedup:
 def most_users(model: Model, target: float, *, job_class: str | None = None) -> int | None:
     """The most users within the target, shared among closed classes as now. 0 if one misses it; None if none does."""
     if isinstance(model, MultiClass) and not total_users(model):
+        if job_class is not None:
+            raise ModelError("users: no class is closed. Ask for the most arrival rate instead.")
         model = as_one_class(model)
 
     def misses(users: int, method: Method) -> bool:

@@ -26,10 +26,13 @@ def bottleneck_sentences(result: Result) -> list[str]:
         suspect = found.rivals[0]
         load = result.system.throughput or baseline.arrival_rate or np.nan
         mean = result.devices["demand"][suspect] * load
+        row = result.devices.loc[suspect].to_dict()
+        what = "CPUs in use" if row.get("busy_time_from") == "cpus" else "jobs in service"
+        or_more = " or more" if isinstance(result, Analysis) and result.input.sample_rate else ""
         return [
             "The log cannot name a bottleneck: capacity is unknown.",
-            f"Look first at {shorten(suspect)}: jobs in service there averaged {number(mean)} and peaked at "
-            f"{whole(result.devices['servers_at_least'][suspect])}.",
+            f"Look first at {shorten(suspect)}: {what} there averaged {number(mean)} and peaked at "
+            f"{whole(row['servers_at_least'])}{or_more}.",
             fix,
         ]
 
@@ -122,6 +125,8 @@ def _remedy(label: str, row: dict[Any, Any], change: str, result: Result) -> str
     if row["bottleneck"] != result.bottleneck.device:
         text += f" (then set by {shorten(row['bottleneck'])})"
     load = "the load" if row["change"] == change else "the overload's peak"
+    if row["stable"] and pd.isna(row["response_time"]):
+        return f"{text}."
     if not row["stable"]:
         return f"{text}, still too little for {load}."
     if row["change"] != change or before is None:

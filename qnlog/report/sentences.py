@@ -3,7 +3,7 @@
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.ingest.log import SourceFile
 from qnlog.results import Analysis, Input, Period, Solved
-from qnlog.wording import count, duration, instant, listing, printable, rate, shorten
+from qnlog.wording import count, duration, instant, listing, percent, printable, rate, shorten
 
 _APPROXIMATE = ("linearizer", "schweitzer")
 _METHODS = {
@@ -19,7 +19,7 @@ def log_name(source: Input) -> str:
 
 
 def file_heading(file: SourceFile) -> str:
-    return f"{printable(file.name)}: {file.format}, {'an event' if file.shape == 'event' else 'a visit'} a row"
+    return f"{printable(file.name)}: {file.format}, {'an' if file.shape == 'event' else 'a'} {file.shape} a row"
 
 
 def file_texts(source: Input) -> list[str]:
@@ -42,6 +42,8 @@ def workload_text(analysis: Analysis) -> str:
     if system.completions is None:
         return "The log shows no job done."
     text = count(system.completions, "job")
+    if analysis.input.sample_rate:
+        text += f" (a {percent(analysis.input.sample_rate)} sample)"
     if system.jobs_from == "entry" and len(analysis.devices) > 1:
         text += f" (counted at {shorten(system.counted_at or '')}, a guess)"
     text += f" at {rate(system.throughput)}"

@@ -2,6 +2,7 @@
 
 Events have `time`, `device`, `kind`, `job`, `user` and `job_class`.
 Visits have `arrival`, `start`, `end`, `dropped`, `device`, `job`, `user` and `job_class`.
+Amounts have `quantity`, `device`, `begin`, `end`, `level` and `job_class`: what a device did, where events cannot say.
 Times are int64 nanoseconds since the epoch, and NONE stands for a time or an id that was not logged.
 """
 
@@ -19,7 +20,7 @@ NONE = np.iinfo(np.int64).min
 NEVER = np.iinfo(np.int64).max
 SECOND = 10**9
 DEVICE_TYPE = np.int16
-NO_CLASS = -1
+NO_CLASS = NO_DEVICE = -1
 
 
 class Kind(IntEnum):
@@ -35,6 +36,34 @@ class Kind(IntEnum):
     ASSUMED_COMPLETION = 8
     ABORTED_SERVICE = 9  # The end of service for a job that started and was then dropped.
     REJECTED_ARRIVAL = 10  # The arrival of a job that was turned away with no line but its drop.
+
+
+class Quantity(IntEnum):
+    """A level of servers or jobs, or a rate, that holds from `begin` to `end`. At an instant, a rate is a count."""
+
+    BUSY = 0
+    PRESENT = 1
+    ARRIVED = 2
+    COMPLETED = 3
+
+
+def amounts_of(
+    quantity: Quantity, device: Array, begin: Array, end: Array, level: Array, job_class: Array | None = None
+) -> Rows:
+    classes = np.full(len(device), NO_CLASS, np.int16) if job_class is None else job_class
+    quantities = np.full(len(device), quantity, np.int8)
+    return {"quantity": quantities, "device": device, "begin": begin, "end": end, "level": level, "job_class": classes}
+
+
+def mixed(*columns: Array) -> Array:
+    """One 64-bit hash of each row."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        hashes = (hashes + np.uint64(1) ^ column.astype(np.int64).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        hashes ^= hashes >> np.uint64(29)
+        hashes *= np.uint64(0xBF58476D1CE4E5B9)
+        hashes ^= hashes >> np.uint64(32)
+    return hashes.view(np.int64)
 
 
 def exact(seconds: Array) -> Array:

@@ -44,10 +44,13 @@ class Spool:
     def batches(self, *columns: str) -> Iterator[Rows]:
         return (self.read(batch, *columns) for batch in range(len(self.sizes)))
 
+    def close(self) -> None:
+        self._file.close()
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        self._file.close()
+        self.close()

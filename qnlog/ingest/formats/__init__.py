@@ -1,1 +1,1 @@
-"""One reader a format. Each gives a `Table`."""
+"""One file a format. Each gives a `Table`, and a format with fields of its own also gives their `Layout`."""

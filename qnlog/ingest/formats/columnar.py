@@ -15,7 +15,12 @@ from qnlog.ingest.table import RawBatch, Table
 if TYPE_CHECKING:
     import pandas as pd
 
-PARQUET_MARK = b"PAR1"
+_PARQUET_MARK = b"PAR1"
+
+
+def is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_PARQUET_MARK)) == _PARQUET_MARK
 
 
 def open_parquet(path: Path, name: str) -> Table:

@@ -1,0 +1,83 @@
+"""JMeter's results as CSV."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+
+import pyarrow.compute as pc
+
+from qnlog.ingest import ledger as reasons
+from qnlog.ingest.cells import Cells
+from qnlog.ingest.formats.jmeter_nesting import (
+    MILLISECOND,
+    SUB_RESULT_SUFFIX,
+    TRANSACTION,
+    Nesting,
+    find_nesting,
+    first_samples,
+    is_in,
+    stamp_marks_end,
+)
+from qnlog.ingest.layout import Layout, columns_for, require
+from qnlog.ingest.selection import matching
+from qnlog.ingest.shapes.visits import requests
+from qnlog.ingest.table import Table
+from qnlog.ingest.values import as_numpy
+from qnlog.ingest.vocabulary import JMETER_COLUMNS, plain
+from qnlog.stream.rows import NONE, Rows, mixed, take
+
+_DEFAULT_HEADER = (  # noqa: SIM905
+    "timeStamp elapsed label responseCode responseMessage threadName dataType success failureMessage bytes sentBytes "
+    "grpThreads allThreads URL Latency IdleTime Connect"
+).split()
+
+
+def recognized(table: Table, is_forced: bool) -> Table | None:
+    if table.has_header:
+        names = set(map(plain, table.column_names))
+        is_own = names >= {"timestamp", "elapsed", "label"} and names & {"threadname", "responsecode", "success"}
+        return replace(table, format="jmeter") if is_own or is_forced else None
+    width = len(table.column_names)
+    sample = table.first_rows(["1", "2", "8"]) if width >= 8 else {}
+    forms = zip(sample.values(), (r"\d{13}", r"\d+", "true|false"), strict=False)
+    if not (is_forced or (sample and all(matching(column, form).mean() > 0.9 for column, form in forms))):
+        return None
+    # The columns after the eighth differ between versions.
+    names_known = _DEFAULT_HEADER if width == len(_DEFAULT_HEADER) else _DEFAULT_HEADER[:8]
+    named = [*names_known, *table.column_names[len(names_known) :]][:width]
+    return replace(table.with_names(named, "There is no header, so JMeter's default one was used."), format="jmeter")
+
+
+def lay_out(table: Table, given: Mapping[str, str]) -> Layout:
+    told = next((role for role in ("arrival", "start", "completion") if role in given), None)
+    columns = columns_for(table, {"timestamp": given[told], **given} if told else given, JMETER_COLUMNS)
+    require(table, columns, ["timestamp", "duration"], "Save JMeter's default columns")
+    sample = first_samples(table, columns)
+    marks_end = told == "completion" if told else stamp_marks_end(sample)
+    stamp, role = columns.pop("timestamp"), "completion" if marks_end else "arrival"
+    guesses = [] if told else [f'"{stamp}" was taken to mark the {"end" if marks_end else "start"} of each sample.']
+    decode = partial(_decode, nesting=find_nesting(sample, marks_end, "message" in columns))
+    return Layout("visit", {role: stamp, **columns}, decode, guesses, "server", MILLISECOND)
+
+
+def _decode(cells: Cells, nesting: Nesting) -> Iterator[Rows]:
+    label = cells.text("class")
+    is_transaction = cells.matches("message", TRANSACTION) & ~is_in(label, nesting.alone) | is_in(
+        label, nesting.containers
+    )
+    cells.set_aside(reasons.TRANSACTION, is_transaction, "class")
+    while nesting.with_parts and pc.match_substring_regex(label, SUB_RESULT_SUFFIX).true_count:
+        has_suffix = as_numpy(pc.match_substring_regex(label, SUB_RESULT_SUFFIX))
+        label = pc.replace_substring_regex(label, SUB_RESULT_SUFFIX, "")
+        cells.set_aside(reasons.SUB_RESULT, has_suffix & is_in(label, nesting.with_parts), "class")
+
+    stamp, lasts = cells.required_times(cells.layout.time_roles[0]), cells.durations()
+    cells.set_aside(reasons.BAD_DURATION, lasts == NONE, "duration")
+    arrival = stamp - lasts * cells.has("completion")
+    visits = requests(cells, arrival, arrival + lasts) | cells.identities(is_a_job=True)
+    if cells.has("host") and cells.has("user"):
+        visits["user"] = mixed(visits["user"], cells.ids("host")) >> 1
+    used = cells.account(visits)
+    failed = used & cells.matches("status", "(?i)false")
+    cells.remark("{} samples failed. They took time, so they count as completions.", failed)
+    yield take(visits, used)

@@ -1,0 +1,109 @@
+"""What the first rows of JMeter's results show: which end the stamp marks, and which rows hold others."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qnlog.ingest.selection import matching
+from qnlog.ingest.table import Table
+from qnlog.ingest.timestamps import RoundedTimeError, TimeParser
+from qnlog.ingest.values import as_durations, as_ids, as_numpy, as_text
+from qnlog.ingest.vocabulary import JMETER_COLUMNS
+from qnlog.stream.rows import NONE, Array, Rows, mixed, take
+
+TRANSACTION = "Number of samples in transaction.*"
+SUB_RESULT_SUFFIX = r"-\d+$"
+MILLISECOND = 10**6
+_ROWS_JUDGED = 200_000
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """Labels: transactions saved without their samples, samples saved beside their parts, and, where there are no
+    messages to tell a transaction by, those that hold other rows."""
+
+    alone: list[str]
+    with_parts: list[str]
+    containers: list[str]
+
+
+def first_samples(table: Table, columns: Mapping[str, str]) -> Rows:
+    """Enough rows to judge how they nest, in the file's order."""
+    batches, rows = [], 0
+    for batch in table.read(list(dict.fromkeys(columns.values()))):
+        batches.append(pa.table({role: as_text(batch.columns[name]) for role, name in columns.items()}))
+        if (rows := rows + len(batch.positions)) >= _ROWS_JUDGED:
+            break
+    joined = pa.concat_tables(batches) if rows else pa.table({})
+    text = {
+        role: joined[role].combine_chunks() if role in joined.column_names else pa.repeat("", rows)
+        for role in JMETER_COLUMNS
+    }
+    try:
+        stamp = TimeParser(UTC, lambda: True).parse(text["timestamp"])
+    except RoundedTimeError:
+        stamp = np.full(rows, NONE)
+    sample = {
+        "stamp": stamp,
+        "lasts": as_durations(text["duration"], MILLISECOND),
+        "idle": as_durations(text["idle"], MILLISECOND).clip(0),
+        "thread": mixed(as_ids(text["user"]), as_ids(text["host"])) if "user" in columns else np.arange(rows),
+        "label": as_numpy(text["class"]),
+        "parent_label": as_numpy(pc.replace_substring_regex(text["class"], SUB_RESULT_SUFFIX, "")),
+        "is_transaction": matching(text["message"], TRANSACTION),
+    }
+    return take(sample, (stamp > NONE // 2) & (sample["lasts"] != NONE))
+
+
+def _begins(sample: Rows, marks_end: bool) -> tuple[Array, Array]:
+    whole = sample["lasts"] + sample["idle"] * sample["is_transaction"]
+    begin = sample["stamp"] - whole * marks_end
+    return begin, begin + whole
+
+
+def stamp_marks_end(sample: Rows) -> bool:
+    """A thread cannot overlap itself. Failing that, rows are written as their samples end."""
+    is_part = (sample["label"] != sample["parent_label"]) & is_in(
+        sample["parent_label"], sample["label"][~sample["is_transaction"]]
+    )
+    plain_rows = ~sample["is_transaction"] & ~is_part
+    sample = take(sample, plain_rows) if plain_rows.any() else sample
+
+    def misfits(marks_end: bool) -> tuple[int, int]:
+        begin, end = _begins(sample, marks_end)
+        order = np.lexsort((end, begin, sample["thread"]))
+        same_thread = np.diff(sample["thread"][order]) == 0
+        overlaps = same_thread & (end[order][:-1] - begin[order][1:] > 2 * MILLISECOND)
+        return int(overlaps.sum()), int((np.diff(end) < -5 * MILLISECOND).sum())
+
+    (overlaps, disorder), (overlaps_if_end, disorder_if_end) = misfits(False), misfits(True)
+    # A file sorted by its stamps would pass for one of ends, so order alone counts only where the other is far off.
+    return overlaps_if_end < overlaps or (overlaps_if_end == overlaps and disorder_if_end == 0 and disorder >= 5)
+
+
+def find_nesting(sample: Rows, marks_end: bool, has_messages: bool) -> Nesting:
+    begin, end = _begins(sample, marks_end)
+    order = np.lexsort(
+        (sample["label"] != sample["parent_label"], ~sample["is_transaction"], -end, begin, sample["thread"])
+    )
+    sample, begin, end = take(sample, order), begin[order], end[order]
+    holds_next = np.zeros(len(begin), bool)
+    holds_next[:-1] = (
+        (np.diff(sample["thread"]) == 0) & (begin[1:] < end[:-1]) & (end[1:] <= end[:-1] + 2 * MILLISECOND)
+    )
+    label, is_transaction = sample["label"], sample["is_transaction"]
+    holds_own_part = holds_next & ~is_transaction & (np.roll(sample["parent_label"], -1) == label)
+    holds_own_part &= np.roll(label, -1) != label
+    return Nesting(
+        alone=sorted(set(label[is_transaction]) - set(label[is_transaction & holds_next])),
+        with_parts=sorted(set(label[holds_own_part])) if has_messages else [],
+        containers=[] if has_messages else sorted(set(label[holds_next])),
+    )
+
+
+def is_in(texts: Array | pa.Array, among: Array | list[str]) -> Array:
+    return as_numpy(pc.is_in(pa.array(texts, pa.string()), pa.array(among, pa.string())))

@@ -1,0 +1,127 @@
+"""nginx's `log_format`: as a pattern, and guessed from lines that add fields to the combined format."""
+
+import re
+from collections import Counter
+
+from qnlog.errors import QnlogError
+
+COMBINED = '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent'
+
+_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
+_SECONDS = r"\d+\.\d{3}"
+
+
+def _list_of(item: str) -> str:
+    """Commas part the servers tried, and colons the groups after an internal redirect."""
+    return rf"(?:{item})(?:(?:, | : )(?:{item}))*"
+
+
+_PATTERNS = {
+    "time_local": r"\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4}",
+    "time_iso8601": r"\d{4}-\d\d-\d\dT[\d:]+[+-]\d\d:\d\d",
+    "msec": _SECONDS,
+    "request_time": _SECONDS,
+    "status": r"\d{3}",
+    "body_bytes_sent": r"\d+|-",
+    "remote_addr": r"\S+",
+}
+_KEY = r'[a-z_]+=|[a-z_]+:(?=["\d-])'
+_TOKEN = re.compile(rf'({_KEY})?(?:"((?:[^"\\]|\\.)*)"|\[([^\]]*)\](?!:)|(' + _list_of(r"[^\s,]+") + "))")
+_KEYS = {
+    "request_time": "rt request_time reqtime requesttime",
+    "upstream_response_time": "urt upstream_response_time upstream_time apptime ut",
+    "upstream_addr": "ua upstream_addr upstream uaddr",
+    "upstream_connect_time": "uct upstream_connect_time",
+    "upstream_header_time": "uht upstream_header_time",
+    "msec": "msec",
+}
+_VARIABLE_OF_KEY = {key: variable for variable, keys in _KEYS.items() for key in keys.split()}
+_ADDRESS = r"[\d.]+:\d+|\[[\da-f:.]+\]:\d+|unix:\S+"
+_LINES_JUDGED = 1000
+
+
+def clean_log_format(text: str) -> str:
+    """The string itself, from it or from the whole directive as nginx.conf has it."""
+    text = text.strip()
+    if directive := re.fullmatch(r"(?s)(?:log_format\s+\S+\s+(?:escape=\w+\s+)?(['\"].*?)|('.*'))\s*;?", text):
+        parts = re.findall(r"""(?s)'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)\"""", directive[1] or directive[2])
+        text = "".join(single + double for single, double in parts)
+    text = re.sub(r"""\\([t"'\\])""", lambda escape: "\t" if escape[1] == "t" else escape[1], text)
+    if not _VARIABLE.search(text):
+        raise QnlogError(f'--log-format "{text}" has no variable. Put it in single quotes, so that the shell keeps $.')
+    return text
+
+
+def pattern_of(log_format: str, is_whole: bool = True) -> str:
+    """Anything may come before it, such as a syslog prefix."""
+    pieces = _VARIABLE.split(clean_log_format(log_format))
+    pattern, seen = _literal(pieces[0]), set()
+    for braced, bare, after in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
+        name = braced or bare
+        pattern += f"(?{':' if name in seen else f'P<{name}>'}{_pattern_for(name, after[:1])}){_literal(after)}"
+        seen.add(name)
+    return rf"(?:^|\s){pattern}" + (r"\s*$" if is_whole else "")
+
+
+def _literal(text: str) -> str:
+    return re.sub(r"[^\w\s]", lambda mark: "\\" + mark[0] if mark[0].isascii() else mark[0], text)
+
+
+def _pattern_for(name: str, next_character: str) -> str:
+    if name in _PATTERNS:
+        return _PATTERNS[name]
+    if next_character == '"':
+        return r'(?:[^"\\]|\\.)*'
+    if name.startswith("upstream_") and not name.startswith(("upstream_http_", "upstream_cookie_")):
+        return _list_of(rf"{_SECONDS}|-|" if name.endswith("_time") else r"[^\s,]*")
+    return ".*?"
+
+
+def guess_log_format(head: str, name: str) -> str:
+    prefix = re.compile(pattern_of(COMBINED, is_whole=False))
+    found = filter(None, map(prefix.search, head.splitlines()[:_LINES_JUDGED]))
+    tails = [list(_TOKEN.finditer(each.string, each.end())) for each in found]
+    if not tails:
+        raise QnlogError(f"{name} line 1 does not begin like nginx's combined format. Pass --log-format '$...'.")
+    # The longest form, as a log to which $request_time was added begins without it.
+    widths = Counter(map(len, tails))
+    width = max(width for width, lines in widths.items() if lines >= len(tails) / 10)
+    columns = list(zip(*(tail for tail in tails if len(tail) == width), strict=True))
+    values = [[token[token.lastindex or 0] for token in column] for column in columns]
+    names = [_variable_for(column[0][1], each) for column, each in zip(columns, values, strict=True)]
+
+    unnamed = [index for index, each in enumerate(names) if each == "time"]
+    unnamed.sort(key=lambda index: -sum(map(float, re.findall(_SECONDS, " ".join(values[index])))))
+    if "request_time" not in names:
+        whole = next((at for at in unnamed if all(re.fullmatch(_SECONDS, value) for value in values[at])), None)
+        if whole is None:
+            raise QnlogError(
+                f"{name} line 1 has no $request_time that can be told, and without it nginx logs no durations. "
+                "Add $request_time to the log_format, or pass --log-format '$...' if it is there."
+            )
+        names[whole] = "request_time"
+        unnamed.remove(whole)
+    if unnamed and "upstream_response_time" not in names:
+        names[unnamed[0]] = "upstream_response_time"
+
+    log_format, reached = COMBINED, prefix.search(columns[0][0].string).end()  # type: ignore[union-attr]
+    for index, ((token, *_), variable) in enumerate(zip(columns, names, strict=True)):
+        agent = ("http_referer", "http_user_agent")[index] if index < 2 and token[2] is not None else None
+        variable = variable if variable not in (None, "time") else agent or f"field{index + 1}"
+        begin, end = token.span(token.lastindex or 0)
+        log_format += f"{token.string[reached:begin]}${variable}"
+        reached = end
+    return log_format + token.string[reached:].rstrip()
+
+
+def _variable_for(key: str | None, values: list[str]) -> str | None:
+    """`time` for seconds that could be any of the timers."""
+    if key and (variable := _VARIABLE_OF_KEY.get(key[:-1].lower())):
+        is_agent = variable == "upstream_addr" and not any(re.match(rf"{_ADDRESS}|-?$", value) for value in values)
+        return None if is_agent else variable
+    filled = [value for value in values if value not in ("", "-")]
+    if filled and all(re.fullmatch(r"\d{10}\.\d{3}", value) for value in filled):
+        return "msec"
+    if filled and all(re.fullmatch(_list_of(rf"{_SECONDS}|-"), value) for value in filled):
+        return "time"
+    return "upstream_addr" if sum(bool(re.match(_ADDRESS, value)) for value in filled) > len(filled) / 2 else None

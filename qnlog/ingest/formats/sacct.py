@@ -1,0 +1,81 @@
+"""Slurm's `sacct -P`. A job weighs as many servers as it holds CPUs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qnlog.ingest import ledger as reasons
+from qnlog.ingest.cells import Cells
+from qnlog.ingest.layout import Layout, columns_for, require
+from qnlog.ingest.log import Meter
+from qnlog.ingest.selection import matching
+from qnlog.ingest.shapes.visits import in_order
+from qnlog.ingest.table import Table
+from qnlog.ingest.values import as_floats
+from qnlog.ingest.vocabulary import SACCT_COLUMNS
+from qnlog.stream.rows import NEVER, NONE, Array, Quantity, Rows, amounts_of, take
+
+# The fields that Open XDMoD has sites export, with no header.
+_XDMOD_FIELDS = (  # noqa: SIM905
+    "JobID JobIDRaw Cluster Partition QOS Account Group GID User UID Submit Eligible Start End Elapsed ExitCode State "
+    "NNodes NCPUS ReqCPUS ReqMem ReqTRES AllocTRES Timelimit NodeList JobName"
+).split()
+_OWN_NAMES = {"State", "Partition", "AllocCPUS", "NCPUS", "AllocTRES", "NodeList", "JobName", "ExitCode", "Submit"}
+_TIME = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d|\d{10}|Unknown|None"
+
+
+def recognized(table: Table, is_forced: bool) -> Table | None:
+    names = set(table.column_names)
+    if table.has_header:
+        is_own = names & {"JobID", "JobIDRaw"} and names >= {"Start", "End"} and names & _OWN_NAMES
+        return replace(table, format="sacct") if (is_own and table.delimiter == "|") or is_forced else None
+    if len(names) == len(_XDMOD_FIELDS):
+        times = table.first_rows([str(_XDMOD_FIELDS.index(name) + 1) for name in ("Submit", "Start", "End")])
+        if all(matching(column, _TIME).mean() > 0.9 for column in times.values()):
+            table, is_forced = table.with_names(_XDMOD_FIELDS, "There is no header, so Open XDMoD's was used."), True
+    return replace(table, format="sacct") if is_forced else None
+
+
+def lay_out(table: Table, given: Mapping[str, str]) -> Layout:
+    columns = columns_for(table, given, SACCT_COLUMNS)
+    require(table, columns, ["job_id", "start", "completion"], "Run sacct -P -o JobID,Partition,Submit,Start,End,NCPUS")
+    return Layout("visit", columns, _decode, device="cluster", ids_are_unique=True)
+
+
+def _decode(cells: Cells) -> Iterator[Rows]:
+    cells.set_aside(reasons.JOB_STEP, cells.matches("job_id", r"[^.]+\..+"), "job_id")
+    submit, start, end = (_times(cells, role) for role in ("arrival", "start", "completion"))
+    # Some versions give a job that was cancelled while pending a start, equal to its end.
+    never_ran = cells.matches("nodes", "None assigned") | (cells.matches("status", "CANCELLED.*") & (start == end))
+    start = np.where(never_ran | cells.matches("status", "PENDING"), NONE, start)
+    end = np.where(cells.matches("status", "PENDING|RUNNING|SUSPENDED"), NONE, end)
+    cells.set_aside(reasons.NOT_STARTED, np.maximum(np.maximum(submit, start), end) == NONE, "job_id")
+    cpus = _cpus(cells)
+    cells.set_aside(reasons.BAD_NUMBER, (start != NONE) & ~(cpus >= 0), "cpus")
+
+    jobs = in_order(cells, submit, start, end, (start == NONE) & (end != NONE))
+    # A pending job may list every partition that would do.
+    partitions = pc.replace_substring_regex(cells.text("device"), ",.*", "") if cells.has("device") else None
+    jobs |= cells.identities(partitions)
+    used = cells.account(jobs)
+    yield take(jobs, used)
+    held = amounts_of(Quantity.BUSY, jobs["device"], start, np.where(end == NONE, NEVER, end), cpus, jobs["job_class"])
+    yield take(held, used & (start != NONE))
+    cells.log.meters |= dict.fromkeys(np.unique(jobs["device"][used]).tolist(), Meter("cpus"))
+    if not cells.has("cpus"):
+        cells.remark("No column gives the CPUs, so each of {} jobs weighs as one. Add NCPUS to sacct -o.", used)
+
+
+def _times(cells: Cells, role: str) -> Array:
+    return cells.times(role, pc.if_else(pa.array(cells.matches(role, "Unknown")), "", cells.text(role)))
+
+
+def _cpus(cells: Cells) -> Array:
+    """From a count, which may be written 2K for 2,048, or from a list such as `cpu=8,mem=24G`."""
+    if not cells.has("cpus"):
+        return np.ones(cells.size)
+    text = pc.replace_substring_regex(cells.text("cpus"), r"^(?:.*,)?cpu=([^,]*).*$", r"\1")
+    return as_floats(pc.utf8_rtrim(text, "K")) * np.where(matching(text, ".*K"), 1024, 1)

@@ -1,0 +1,94 @@
+"""sysstat's `sadf -d`: a header before each activity, of which the CPUs' and the disks' are used."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qnlog.errors import QnlogError
+from qnlog.ingest import ledger as reasons
+from qnlog.ingest.cells import Cells
+from qnlog.ingest.encoding import TextFile
+from qnlog.ingest.formats.lines import read_lines, reject
+from qnlog.ingest.layout import Layout
+from qnlog.ingest.shapes.samples import Trait, sample_rows
+from qnlog.ingest.table import RawBatch, Rejected, Table
+from qnlog.ingest.values import as_floats, as_numpy
+from qnlog.stream.rows import Array, Rows
+
+_HEADER = "# hostname;interval;timestamp;"
+_VALUES = ("%idle", "%iowait", "%util", "tps", "aqu-sz", "cpus")
+_COLUMNS = ["hostname", "interval", "timestamp", "device", *_VALUES]
+
+
+def recognizes(head: str) -> bool:
+    return bool(re.search(f"^{_HEADER}", head, re.MULTILINE))
+
+
+def open_log(file: TextFile, name: str) -> Table:
+    def read(columns: list[str]) -> Iterator[RawBatch]:
+        header: list[str] = []
+        cpus_at_boot: dict[str, str] = {}
+        for lines, numbers in read_lines(file, name):
+            firsts = np.union1d([0], np.flatnonzero(as_numpy(pc.starts_with(lines, _HEADER))))
+            for first, last in zip(firsts, [*firsts[1:], len(lines)], strict=True):
+                if (line := lines[first].as_py()).startswith(_HEADER):
+                    header = line[2:].strip().replace("avgqu-sz", "aqu-sz").split(";")
+                    if "[...]" in line:
+                        raise QnlogError(f"{name} line {numbers[first]} is from sadf -dh. Run sadf -d, without -h.")
+                yield _section(lines[first:last], numbers[first:last], header, cpus_at_boot)
+
+    return Table(name, "sadf", _COLUMNS, read, "line")
+
+
+def _section(lines: pa.Array, numbers: Array, header: list[str], cpus_at_boot: dict[str, str]) -> RawBatch:
+    """The lines under one header. Restarts and comments have an interval of -1."""
+    fields = pc.split_pattern(pc.utf8_rtrim_whitespace(lines), ";")
+    is_cpu, is_disk = "%idle" in header and "CPU" in header, "%util" in header and "DEV" in header
+    is_row = as_numpy(pc.match_substring_regex(lines, "^[^#;]*;-?[0-9]+;.*\n"))
+    is_notice = is_row & as_numpy(pc.match_substring_regex(lines, "^[^;]*;-1;"))
+    fits = is_row & ~is_notice & (as_numpy(pc.list_value_length(fields)) == len(header)) & (is_cpu or is_disk)
+    fields = fields.filter(pa.array(fits))
+    blank = pa.repeat("", len(fields))
+    found = {name: pc.list_element(fields, header.index(name)) if name in header else blank for name in _COLUMNS}
+    item = pc.list_element(fields, header.index("CPU" if is_cpu else "DEV")) if len(fields) else blank
+    found["device"] = pc.binary_join_element_wise(found["hostname"], "cpu" if is_cpu else item, "/")
+    used = as_numpy(pc.is_in(item, pa.array(["-1", "all"]))) if is_cpu else np.ones(len(item), bool)
+    if is_cpu:
+        found["cpus"] = _count_cpus(found, used, cpus_at_boot)
+    for line in lines.filter(pa.array(is_notice)).to_pylist():
+        cpus_at_boot |= re.findall(r"^([^;]*);.*LINUX-RESTART\s+\((\d+) CPU\)", line)
+
+    is_broken = ~is_row | (~fits & ~is_notice & (is_cpu or is_disk))
+    fits[fits] = used
+    other = ~fits & ~is_broken
+    rejected = [Rejected(reasons.OTHER_ACTIVITY, numbers[other], lines.filter(pa.array(other)))] if other.any() else []
+    rejected += reject(lines.filter(pa.array(is_broken)), numbers[is_broken])
+    return RawBatch({name: column.filter(pa.array(used)) for name, column in found.items()}, numbers[fits], rejected)
+
+
+def _count_cpus(found: dict[str, pa.Array], is_total: Array, cpus_at_boot: dict[str, str]) -> pa.Array:
+    """From the rows of single CPUs beside each total, if they are all there, or else from the last restart."""
+    sample = np.cumsum(is_total)
+    singles = np.bincount(sample, ~is_total)[sample].astype(int)
+    # A batch may end partway through a sample's rows.
+    singles[sample == sample.max(initial=0)] = singles[sample >= sample.max(initial=0) - 1].max(initial=0)
+    at_boot = pa.array([cpus_at_boot.get(host, "") for host in found["hostname"].to_pylist()], pa.string())
+    return pc.if_else(pa.array(singles > 0), pa.array(singles).cast(pa.string()), at_boot)
+
+
+def lay_out(table: Table, given: Mapping[str, str]) -> Layout:
+    return Layout("sample", {role: role for role in ("timestamp", "device", "interval")}, _decode, extras=_VALUES)
+
+
+def _decode(cells: Cells) -> Iterator[Rows]:
+    idle, iowait, disk_busy, transfers, queue_length, cpus = (as_floats(cells.field(name)) for name in _VALUES)
+    is_disk, seconds = np.isnan(idle), cells.numbers("interval")
+    # A CPU that waits for a disk is free for other work.
+    busy = np.where(is_disk, disk_busy, (100 - idle - np.nan_to_num(iowait)).clip(0)) / 100
+    cells.set_aside(reasons.BAD_NUMBER, np.isnan(busy), "device")
+    values = {"utilization": busy, "completions": transfers * seconds, "queue_length": queue_length, "servers": cpus}
+    time = cells.required_times("timestamp")
+    yield sample_rows(cells, time, seconds, cells.identities()["device"], is_disk * Trait.DISK, values)

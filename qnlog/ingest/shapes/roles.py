@@ -1,0 +1,118 @@
+"""The layout of a table of events or visits, from its columns' names and values."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qnlog.errors import QnlogError
+from qnlog.ingest import vocabulary
+from qnlog.ingest.headerless import roles_by_values
+from qnlog.ingest.layout import VISIT_TIMES, Layout, candidates_for, with_date
+from qnlog.ingest.log import SYSTEM
+from qnlog.ingest.shapes import events, visits
+from qnlog.ingest.table import Table
+from qnlog.ingest.values import as_text, mostly_event_words
+from qnlog.ingest.vocabulary import USUAL_COLUMNS, plain
+from qnlog.wording import listing
+
+_OPTIONAL_ROLES = ("job_id", "class", "user", "duration", "date")
+
+
+def find_layout(table: Table, given: Mapping[str, str], beside_samples: bool = False) -> Layout:
+    """Beside counter samples, a table with no device holds whole requests."""
+    guesses = []
+    if not table.has_header and not given and (given := roles_by_values(table)):
+        roles = ", ".join(f"{role}={column}" for role, column in given.items())
+        guesses.append(f"There is no header, so the columns were taken by their values as {roles}.")
+    candidates = candidates_for(table, given, USUAL_COLUMNS)
+    if "event" not in given:
+        free = [name for name in table.column_names if name not in given.values()]
+        candidates["event"] = _event_columns(table, candidates["event"], free)
+    for role in USUAL_COLUMNS:
+        if role != "duration" and role not in given:
+            candidates[role] = [name for name in candidates[role] if name not in candidates["duration"]]
+    found = {role: names[0] for role, names in candidates.items() if names}
+
+    shape = _shape(table, {"device": "", **found} if beside_samples else found, given)
+    roles_used = ("device", "event", *(VISIT_TIMES if shape == "visit" else ["timestamp"]), *_OPTIONAL_ROLES)
+    columns = {role: found[role] for role in roles_used if role in found}
+    if shape == "visit" and "duration" in columns and not _duration_is_needed(columns):
+        del columns["duration"]
+    if has_times_of_day(table, columns):
+        columns = with_date(table, columns)
+
+    for role, column in columns.items():
+        if others := [name for name in candidates.get(role, [])[1:] if name not in columns.values()]:
+            guesses.append(f'"{column}" was taken as the {role}; --map {role}={others[0]} takes another.')
+    if shape == "visit" and "duration" in columns:
+        guesses.append(
+            f'"{columns["duration"]}" was taken to run from {visits.duration_begins_at(columns)} to completion.'
+        )
+    return Layout(shape, columns, visits.decode if shape == "visit" else events.decode, guesses, SYSTEM)
+
+
+def has_times_of_day(table: Table, columns: Mapping[str, str]) -> bool:
+    if with_date(table, dict(columns)) == columns:
+        return False
+    stamps = table.first_rows([columns[role] for role in ("timestamp", *VISIT_TIMES) if role in columns])
+    return any(pc.match_substring_regex(as_text(each[:1000]), r"^\d{1,2}:\d\d").true_count for each in stamps.values())
+
+
+def _event_columns(table: Table, usually_named: list[str], free: list[str]) -> list[str]:
+    """Names such as `type` and `status` mean many things, so the values decide."""
+    if usually_named and plain(usually_named[0]).startswith(("event", "lifecycle")):
+        return usually_named[:1]
+    unique = [name for name in free if table.column_names.count(name) == 1 and name not in table.partitions]
+    sample = table.first_rows(unique + [name for name in usually_named if name in table.partitions])
+    texts = [name for name in dict.fromkeys(usually_named + unique) if name in sample and _is_text(sample[name].type)]
+    return [name for name in texts if mostly_event_words(sample[name])]
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view()) or pa.types.is_dictionary(kind)
+
+
+def _duration_is_needed(columns: Mapping[str, str]) -> bool:
+    if "completion" not in columns or not {"arrival", "start"} & columns.keys():
+        return True
+    if "start" not in columns:
+        return vocabulary.is_service_duration(columns["duration"])
+    return "arrival" not in columns and vocabulary.is_response_duration(columns["duration"])
+
+
+def _shape(table: Table, found: Mapping[str, str], given: Mapping[str, str]) -> Literal["event", "visit"]:
+    times = [role for role in VISIT_TIMES if role in found]
+    is_visit = ("completion" in times and len(times) > 1) or bool(times and "duration" in found)
+    is_event = "timestamp" in found and "event" in found
+    if "device" in found and (is_visit or is_event):
+        asked_for_visits = any(role in given for role in VISIT_TIMES)
+        return "visit" if is_visit and (asked_for_visits or not is_event or "timestamp" not in given) else "event"
+
+    if not table.has_header:
+        row = [as_text(column[:1]).to_pylist() for column in table.first_rows(table.column_names).values()]
+        raise QnlogError(
+            f"{table.name} has no header, and its values do not settle the columns. Add one, or give their positions "
+            f"from 1, like --map device=1 --map arrival=2 --map completion=3. The first row is: "
+            f"{listing([cell[0] for cell in row if cell], most=8)}."
+        )
+    if not any(found.values()):
+        fix = "none of its columns is known. Add a header row such as timestamp,device,event or use --map ROLE=COLUMN"
+    elif "device" not in found:
+        fix = "no column names the device. Pass --map device=COLUMN"
+    elif times:
+        lacking = "completion" if "completion" not in times else "arrival"
+        fix = f"a visit needs two times, or a time and a duration. Pass --map {lacking}=COLUMN or --map duration=COLUMN"
+    elif "timestamp" not in found:
+        fix = "no column gives the timestamp. Pass --map timestamp=COLUMN"
+    elif "duration" in found:
+        stamp = found["timestamp"]
+        fix = (
+            f'"{stamp}" could mark either end of "{found["duration"]}". '
+            f"Pass --map arrival={stamp}, --map start={stamp} or --map completion={stamp}"
+        )
+    else:
+        fix = "no column says what the event is (arrival, start, completion...). Pass --map event=COLUMN"
+    where = "the keys of its JSON lines" if table.format == "json" else "header"
+    raise QnlogError(f"{table.name}, {where}: {fix}. The columns are: {listing(table.column_names, most=12)}.")

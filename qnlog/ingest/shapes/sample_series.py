@@ -1,0 +1,202 @@
+"""Each device's counter samples, in order: the interval that each covers, and the amounts in it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qnlog.errors import QnlogError
+from qnlog.ingest import ledger as reasons
+from qnlog.ingest.log import SYSTEM, Log, Meter
+from qnlog.ingest.shapes.samples import TOTALS, Trait
+from qnlog.options import Options
+from qnlog.stream.ordering import in_order
+from qnlog.stream.rows import NEVER, NONE, SECOND, Array, Kind, Quantity, Rows, amounts_of, begins_run, take
+from qnlog.wording import listing, to_datetime
+
+_HOLE = 1.5
+# Stamps and intervals are rounded, so samples this near to each other, as a share of their length, touch.
+_SLACK = 0.1
+_MOST_EDGES = 1000
+_SAMPLES_TO_SHOW_A_TOTAL = 8
+
+_NOTES = {
+    "no interval": "Samples of {} were taken to run from the one before, except across a gap of over 1.5 times the "
+    "usual.",
+    "one server": "{} was taken as one server, as its samples give no count. The ceiling holds whatever the count, "
+    "but busy time, demand and response times need --servers DEVICE=N.",
+}
+_WARNINGS = {
+    "overlap": "Samples of {} overlap by their own intervals. Each was cut to begin where the one before ends.",
+    "disk": "%util at {} is the share of time with any request under way. An SSD or an array serves many at once, so "
+    "100% is not its capacity. For a disk that serves one at a time, pass --servers DEVICE=1.",
+    "resized": "The number of CPUs changed at {}. Utilization is as logged; busy time assumes the commonest number.",
+    "outside": "No sample of {} lies within the request log, so it has no demand. Sample more often, or check --tz.",
+}
+
+
+@dataclass
+class _Notes:
+    devices: dict[str, list[str]] = field(default_factory=dict)
+
+    def add(self, key: str, name: str) -> None:
+        self.devices.setdefault(key, []).append(name)
+
+    def sentences(self, templates: dict[str, str]) -> list[str]:
+        return [
+            text.format(listing(sorted(self.devices[key]))) for key, text in templates.items() if key in self.devices
+        ]
+
+
+def join_samples(log: Log, options: Options) -> None:
+    """Beside a request log, the period stays that log's, and only the samples inside it count."""
+    if not log.samples.sizes:
+        return
+    requests = (log.first, log.last) if log.first != NEVER else None
+    names, notes, first, last, is_any_inside = log.devices, _Notes(), NEVER, NONE, False
+    for rows in _by_device(log):
+        code = int(rows["device"][0])
+        name, given = names[code], options.servers.get(names[code])
+        rows = _with_intervals(log, _without_totals(log, rows, name, given), name, notes)
+        first, last = min(first, int(rows["begin"].min())), max(last, int(rows["time"].max()))
+        log.grain = max(log.grain, int(np.median(rows["time"] - rows["begin"])))
+        inside = _lie_within(rows, requests) if requests else np.ones(len(rows["time"]), bool)
+        is_any_inside |= bool(inside.any())
+        if not inside.any():
+            notes.add("outside", name)
+        _add_amounts(log, code, rows, inside, given, notes)
+    if requests and not is_any_inside:
+        times = [to_datetime(time, options.zone).isoformat() for time in (first, last, *requests)]
+        raise QnlogError(
+            f"{log.name}: the samples run from {times[0]} to {times[1]}, and none lies within the requests, from "
+            f"{times[2]} to {times[3]}. Check --tz, or give samples of that period at a shorter interval."
+        )
+    log.first, log.last = requests or (first, last)
+    log.guesses += notes.sentences(_NOTES)
+    log.warnings += notes.sentences(_WARNINGS)
+    _take_lone_device_as_whole_requests(log, options)
+
+
+def _by_device(log: Log) -> Iterator[Rows]:
+    for chunk in in_order(log.samples, "device"):
+        chunk = take(chunk, np.lexsort((chunk["place"], chunk["time"], chunk["device"])))
+        is_new = begins_run(chunk["device"], chunk["time"])
+        _refuse_clashes(log, chunk, is_new)
+        log.take_back(reasons.REPEATED, chunk["place"][~is_new])
+        chunk = take(chunk, is_new)
+        firsts = np.flatnonzero(begins_run(chunk["device"]))
+        for begin, end in zip(firsts, [*firsts[1:], None], strict=True):
+            yield take(chunk, slice(begin, end))
+
+
+def _refuse_clashes(log: Log, rows: Rows, is_new: Array) -> None:
+    """Many samples that differ, for one device and time, are really of several devices."""
+    busy = np.nan_to_num(np.fmax(rows["busy_time"], rows["utilization"]))
+    clashes = np.flatnonzero(~is_new & (busy != np.roll(busy, 1)))
+    if len(clashes) > 0.05 * len(busy):
+        raise QnlogError(
+            f"{log.place(rows['place'][clashes[0]])} and {log.place(rows['place'][clashes[0] - 1])} are different "
+            f'samples of "{log.devices[rows["device"][clashes[0]]]}" at one time. Give each host\'s device its own '
+            "name, or choose one with --keep COLUMN=PATTERN."
+        )
+
+
+def _without_totals(log: Log, rows: Rows, name: str, servers: int | None) -> Rows:
+    """A running total becomes its increases. One that falls was reset, and that interval is unknown."""
+    rows, gaps = dict(rows), np.diff(rows["time"]) / SECOND
+    for column, trait in TOTALS.items():
+        steps = np.diff(rows[column], prepend=np.nan)
+        if rows["traits"][0] & trait:
+            rows[column] = np.where(steps >= 0, steps, np.nan)
+    steps = np.diff(rows["busy_time"])
+    only_rises = len(steps) >= _SAMPLES_TO_SHOW_A_TOTAL and (steps >= 0).all() and (steps > 0).mean() > 0.5
+    if (
+        only_rises
+        and not rows["traits"][0] & Trait.BUSY_TOTAL
+        and rows["busy_time"][-1] > _HOLE * (servers or 1) * gaps.max()
+    ):
+        raise QnlogError(
+            f'{log.place(rows["place"][-1])}: the busy time of "{name}" only ever rises, and outgrows its interval. '
+            "If the columns are running totals, end their names in _total; if not, pass --servers."
+        )
+    return rows
+
+
+def _with_intervals(log: Log, rows: Rows, name: str, notes: _Notes) -> Rows:
+    time, length = rows["time"], rows["interval"]
+    gaps = np.diff(time, prepend=NEVER)
+    if (length == NONE).any():
+        if len(time) < 2:
+            raise QnlogError(
+                f'{log.place(rows["place"][0])}: this is the only sample of "{name}", so its length is unknown. '
+                "Add an interval column, in seconds."
+            )
+        usual = np.sort(gaps[1:])[(len(gaps) - 2) // 2]
+        is_total = bool(rows["traits"][0] & sum(TOTALS.values()))
+        length = np.where(
+            length != NONE, length, np.where((gaps > 0) & ((gaps <= _HOLE * usual) | is_total), gaps, usual)
+        )
+        notes.add("no interval", name)
+    touches = (gaps > 0) & (np.abs(gaps - length) <= _SLACK * length)
+    overlaps = (gaps > 0) & (gaps < length) & ~touches
+    if overlaps.any():
+        notes.add("overlap", name)
+    kept = np.where(touches | overlaps, gaps, length)
+    rows = rows | {column: rows[column] * np.where(overlaps, kept / length, 1) for column in TOTALS}
+    rows["begin"] = time - kept
+    # The first reading of a running total only sets its zero.
+    has_value = ~np.logical_and.reduce([np.isnan(rows[column]) for column in (*TOTALS, "utilization")])
+    return take(rows, has_value) if has_value.any() else rows
+
+
+def _lie_within(rows: Rows, span: tuple[int, int]) -> Array:
+    """A sample that reaches far beyond the requests mixes in time of which they know nothing."""
+    inside = np.minimum(rows["time"], span[1]) - np.maximum(rows["begin"], span[0])
+    return inside >= (1 - _SLACK) * (rows["time"] - rows["begin"])
+
+
+def _add_amounts(log: Log, code: int, rows: Rows, inside: Array, given: int | None, notes: _Notes) -> None:
+    name, seconds, traits = log.devices[code], (rows["time"] - rows["begin"]) / SECOND, int(rows["traits"][0])
+    logged = rows["servers"][inside if inside.any() else slice(None)]
+    counts, samples = np.unique(logged[logged > 0], return_counts=True)
+    servers = given or (int(counts[samples.argmax()]) if len(counts) else None)
+    if len(counts) > 1 and not given:
+        notes.add("resized", name)
+    busy = np.where(np.isnan(rows["busy_time"]), rows["utilization"] * (servers or 1), rows["busy_time"] / seconds)
+    at_least = int(np.ceil(np.nan_to_num(busy).max() / (1 + _SLACK)))
+    if traits & Trait.DISK:
+        # Several servers were each busy for no longer than the disk, and together for no longer than its requests.
+        busy = np.fmax(rows["utilization"], np.fmin(busy, rows["queue_length"]))
+        if servers is None and np.nansum(busy):
+            notes.add("disk", name)
+    elif servers is None and at_least <= 1 and name != SYSTEM and not np.isnan(busy).all():
+        servers = 1
+        notes.add("one server", name)
+
+    levels = {
+        Quantity.BUSY: busy,
+        Quantity.PRESENT: rows["queue_length"],
+        Quantity.ARRIVED: rows["arrivals"] / seconds,
+        Quantity.COMPLETED: rows["completions"] / seconds,
+    }
+    for quantity, level in levels.items():
+        log.add(take(amounts_of(quantity, rows["device"], rows["begin"], rows["time"], level), inside & (level >= 0)))
+    begins, ends = rows["begin"][inside], rows["time"][inside]
+    stride = len(ends) // _MOST_EDGES + 1
+    breaks = np.setxor1d(begins, ends)
+    edges = np.union1d(ends[stride - 1 :: stride], breaks if len(breaks) <= _MOST_EDGES else breaks[:0])
+    log.meters[code] = Meter("samples", servers, max(at_least, 1), edges, bool(traits & Trait.COUNTS_JOBS))
+
+
+def _take_lone_device_as_whole_requests(log: Log, options: Options) -> None:
+    """A log of one device, with no starts, times the same work that the samples break down."""
+    logged = [code for code in log.resources if log.counts[code].any()]
+    if len(logged) != 1 or log.system is not None or logged[0] in log.meters:
+        return
+    name = log.devices[logged[0]]
+    if log.counts[logged[0], [Kind.START, Kind.BUSY_START]].any() or name in (*options.servers, *options.delays):
+        return
+    if name != options.reference:
+        swapped = {name: SYSTEM, SYSTEM: name}
+        log.codes = {swapped.get(each, each): code for each, code in log.codes.items()}
+        log.guesses.append(f"Beside the counter samples, visits to {listing([name])} were taken as whole requests.")

@@ -1,0 +1,101 @@
+"""A counter sample a row: what a device did in the interval that ends at the stamp."""
+
+import re
+from collections.abc import Iterator, Mapping
+from enum import IntFlag
+from functools import partial
+
+import numpy as np
+import pyarrow.compute as pc
+
+from qnlog.ingest import ledger as reasons
+from qnlog.ingest.cells import Cells
+from qnlog.ingest.layout import VISIT_TIMES, Layout, columns_for, find_column, require, with_date
+from qnlog.ingest.shapes.roles import has_times_of_day
+from qnlog.ingest.table import Table
+from qnlog.ingest.values import as_floats, as_text, mostly_event_words
+from qnlog.ingest.vocabulary import SAMPLE_COLUMNS, USUAL_COLUMNS, plain, split_unit
+from qnlog.stream.rows import NONE, SECOND, Array, Rows, take
+
+_USUAL = {role: USUAL_COLUMNS[role] for role in ("timestamp", "device", "date")} | SAMPLE_COLUMNS
+_PERCENT = re.compile(r"%|pct|percent", re.IGNORECASE)
+# A share can come out a little above 1.
+_MOST_SHARE = 1.5
+
+
+class Trait(IntFlag):
+    DISK = 1  # Its utilization is the share of time with any request under way.
+    COUNTS_JOBS = 2
+    BUSY_TOTAL = 4  # These three are running totals.
+    COMPLETIONS_TOTAL = 8
+    ARRIVALS_TOTAL = 16
+
+
+TOTALS = {"busy_time": Trait.BUSY_TOTAL, "completions": Trait.COMPLETIONS_TOTAL, "arrivals": Trait.ARRIVALS_TOTAL}
+
+
+def recognizes(table: Table, mapped: Mapping[str, str]) -> bool:
+    given = {role: found for role, column in mapped.items() if (found := find_column(table, column))}
+    if given.keys() & {"busy_time", "utilization"}:
+        return True
+    others = columns_for(table, given, USUAL_COLUMNS)
+    if not columns_for(table, given, SAMPLE_COLUMNS).keys() & {"busy_time", "utilization"}:
+        return False
+    if "timestamp" not in others or others.keys() & set(VISIT_TIMES) or "event" in given:
+        return False
+    return "event" not in others or not mostly_event_words(table.first_rows([others["event"]])[others["event"]])
+
+
+def lay_out(table: Table, given: Mapping[str, str], device: str | None = None) -> Layout:
+    columns = columns_for(table, given, _USUAL)
+    if "busy_time" in columns and "utilization" in columns:
+        del columns["busy_time" if "utilization" in given else "utilization"]
+    busy_column = columns.get("utilization") or columns["busy_time"]
+    device = device or ("cpu" if "cpu" in plain(busy_column) else None)
+    require(table, columns, ["timestamp", *([] if device else ["device"])], "Add one")
+    if has_times_of_day(table, columns):
+        columns = with_date(table, columns)
+
+    traits = Trait.COUNTS_JOBS | (Trait.DISK if busy_column == "%util" else 0)
+    for role, trait in TOTALS.items():
+        traits |= trait if plain(columns.get(role, "")).endswith("total") else 0
+    scale, guesses = 1.0, []
+    if "utilization" in columns:
+        scale = 0.01 if _PERCENT.search(busy_column) or _holds_percentages(table, busy_column) else 1.0
+        guesses.append(f'"{busy_column}" was read as {"a share of 1" if scale == 1 else "a percentage"}.')
+    return Layout("sample", columns, partial(_decode, traits=traits, scale=scale), guesses, device)
+
+
+def _holds_percentages(table: Table, column: str) -> bool:
+    return any(
+        (as_floats(batch.columns[column]) > _MOST_SHARE).any()
+        or pc.ends_with(as_text(batch.columns[column]), "%").true_count
+        for batch in table.read([column])
+    )
+
+
+def _decode(cells: Cells, traits: int, scale: float) -> Iterator[Rows]:
+    def seconds(role: str) -> Array:
+        return cells.numbers(role) * ((split_unit(cells.layout.columns.get(role, ""))[1] or SECOND) / SECOND)
+
+    values = {name: cells.numbers(name) for name in ("completions", "arrivals")}
+    values |= {"busy_time": seconds("busy_time"), "utilization": cells.numbers("utilization") * scale}
+    time = cells.required_times("timestamp")
+    is_empty = np.logical_and.reduce([np.isnan(each) for each in values.values()])
+    cells.set_aside(reasons.BAD_NUMBER, is_empty, "utilization" if cells.has("utilization") else "busy_time")
+    yield sample_rows(cells, time, seconds("interval"), cells.identities()["device"], traits, values)
+
+
+def sample_rows(cells: Cells, time: Array, seconds: Array, device: Array, traits: int | Array, values: Rows) -> Rows:
+    """The rows that can be used. What `values` leaves out is NaN."""
+    names = ("busy_time", "utilization", "completions", "arrivals", "queue_length", "servers")
+    is_given = (seconds > 0) & (seconds < 1e9)
+    rows = {
+        "time": time,
+        "interval": np.where(is_given, np.rint(np.where(is_given, seconds, 0) * SECOND).astype(np.int64), NONE),
+        "device": device,
+        "traits": np.broadcast_to(np.asarray(traits, np.int8), cells.size),
+        "place": cells.places,
+        **{name: values.get(name, np.full(cells.size, np.nan)) for name in names},
+    }
+    return take(rows, cells.account(rows))
