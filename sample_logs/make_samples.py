@@ -102,6 +102,37 @@ def busy_idle() -> Rows:
     return rows
 
 
+def load_test() -> tuple[Rows, list[str]]:
+    """As JMeter and sar would log it: 8 threads browse for 40 ms of 2 CPUs, and 8 search for 200 ms, in waves."""
+    run = Simulation(5, cpu=(2, 0))
+    results: Rows = [("timeStamp", "elapsed", "label", "responseCode", "responseMessage", "threadName", "success")]
+
+    def thread(name: str, label: str, demand: float, wave: float) -> Process:
+        while True:
+            yield run.pause(1 if run.clock.now // wave % 2 else 3)
+            begin = run.clock.now
+            with run.pools["cpu"].request() as turn:
+                yield turn
+                start = run.clock.now
+                yield run.pause(demand)
+            run.visits.append((0, name, "cpu", begin, start, run.clock.now))
+            milliseconds = round((MORNING.timestamp() + begin) * 1000), round((run.clock.now - begin) * 1000)
+            results.append((*milliseconds, label, 200, "OK", name, "true"))
+
+    for number in range(1, 9):
+        run.clock.process(thread(f"Browsers 1-{number}", "browse", 0.04, wave=100))
+        run.clock.process(thread(f"Searchers 2-{number}", "search", 0.2, wave=150))
+    run.clock.run(600)
+    samples = [
+        f"web1;-1;{MORNING:%F %T} UTC;LINUX-RESTART\t(2 CPU)",
+        "# hostname;interval;timestamp;CPU;%user;%nice;%system;%iowait;%steal;%idle",
+    ]
+    for end in range(10, 601, 10):
+        busy = sum(max(min(until, end) - max(since, end - 10), 0) for *_, since, until in run.visits) / 20 * 100
+        samples.append(f"web1;10;{MORNING + timedelta(seconds=end):%F %T} UTC;-1;{busy:.2f};0;0;0;0;{100 - busy:.2f}")
+    return results, samples
+
+
 def visit_rows(run: Simulation, with_users: bool) -> Rows:
     rows = [("job_id", "user", "device", "arrival", "start", "completion")]
     rows += [(str(job), user, station, stamp(a), stamp(s), stamp(c)) for job, user, station, a, s, c in run.visits]
@@ -109,9 +140,15 @@ def visit_rows(run: Simulation, with_users: bool) -> Rows:
 
 
 def write_samples(folder: Path) -> None:
-    for make in (three_tier, noon_overload, interactive, busy_idle):
-        with (folder / f"{make.__name__.replace('_', '-')}.csv").open("w", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows(make())
+    results, samples = load_test()
+    tables = {
+        f"{make.__name__.replace('_', '-')}.csv": make() for make in (three_tier, noon_overload, interactive, busy_idle)
+    }
+    (folder / "load-test").mkdir(exist_ok=True)
+    (folder / "load-test" / "sar.csv").write_text("\n".join(samples) + "\n", newline="")
+    for name, rows in {**tables, "load-test/results.jtl": results}.items():
+        with (folder / name).open("w", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows(rows)
 
 
 if __name__ == "__main__":

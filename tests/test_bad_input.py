@@ -4,18 +4,11 @@ import gzip
 from pathlib import Path
 
 import pytest
+from helpers import assert_trouble
 
 import qnlog
 
 GOOD = "device,arrival,start,completion\ndb,0,0,3000\ndb,1000,3000,5000\n"
-
-
-def assert_trouble(result, *words):
-    assert (result.exit_code, result.stdout) == (2, "")
-    assert result.stderr.count("\n") == 1
-    assert "unexpected" not in result.stderr
-    assert [word for word in words if word not in result.stderr] == []
-    assert not Path("reports").exists()
 
 
 @pytest.mark.parametrize(
@@ -64,6 +57,14 @@ def test_a_bad_file(cli, write, content, words):
         ("--from 9 --to 3", ["not before"]),
         ("--tz Mars/Olympus", ["Europe/Berlin"]),
         ("--tolerance 5", ["0.05"]),
+        ("--format haproxi", ['"haproxy"']),
+        ("--format haproxy", ["log.csv", "line 1", "--format"]),
+        ("--encoding klingon", ["cp1251"]),
+        ("--keep device=(", ["regular expression"]),
+        ("--keep host=a", ["log.csv", '"host"', "--keep"]),
+        ("--keep device=d", ["log.csv", "whole value"]),
+        ("--sample-rate 0.5", ["log.csv", "traces"]),
+        ("--sample-rate 30", ["0.1"]),
         ("--config none.toml", ["none.toml"]),
         ("missing.csv", ["missing.csv", "no such file"]),
         ("--out log.csv/report", ["log.csv/report", "--out"]),

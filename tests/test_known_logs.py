@@ -4,19 +4,16 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from helpers import column
 from make_samples import write_samples
 from pytest import approx
 
 
-def column(found, key):
-    return {name: device[key] for name, device in found["devices"].items()}
-
-
 def test_the_samples_are_what_their_script_makes(samples):
     write_samples(Path())
-    made = sorted(Path().glob("*.csv"))
-    assert len(made) == 4
-    assert [path.name for path in made if path.read_text() != (samples / path.name).read_text()] == []
+    made = sorted(Path().rglob("*.*"))
+    assert len(made) == 6
+    assert [path for path in made if path.read_text() != (samples / path).read_text()] == []
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,11 @@ class Watch:
     repeats: tuple[Array, Array] | None
     batches: list[tuple[int, int, int]] = field(default_factory=list)
     ends: list[tuple[int, int]] = field(default_factory=lambda: [(NEVER, 0), (NONE, 0)])
+    latest: int = NONE
+
+    @property
+    def _first_time(self) -> str:
+        return "arrival" if "arrival" in self.layout.columns else "start"
 
     def check(self, rows: Rows, usable: Array) -> Array:
         """Which rows are to be left to another file."""
@@ -34,6 +39,8 @@ class Watch:
             repeated[usable] = self._use_up(hashes)
         elif len(hashes):
             time = np.maximum.reduce(times)
+            self.latest = max(self.latest, int(time.max()))
+            time = rows[self._first_time][usable] if self.layout.ids_are_unique else time
             self.batches.append((len(self.marks.sizes), int(time.min()), int(time.max())))
             self.marks.append({"time": time, "hash": hashes})
             first, last = ((int(time[row]), int(hashes[row])) for row in (time.argmin(), time.argmax()))
@@ -50,7 +57,7 @@ class Watch:
     def _hashes(self, rows: Rows) -> Array:
         names = [name for name in (*_TIMES, "device", "kind", "user") if name in rows]
         if self.layout.ids_are_unique:
-            names = ["arrival" if "arrival" in self.layout.columns else "start"]
+            names = [self._first_time]
         return mixed(*(rows[name] for name in names + ["job"] * ("job_id" in self.layout.columns)))
 
     def _use_up(self, hashes: Array) -> Array:
@@ -116,7 +123,7 @@ class Overlaps:
                 for rows in watch.between(times[others].min(), times[others].max()):
                     shared = rows["hash"][np.isin(rows["hash"], hashes[others])]
                     pairs |= {frozenset((number, int(other))) for other in owners[others & np.isin(hashes, shared)]}
-        ordered = (sorted(pair, key=lambda number: (watches[number].ends[1][0], -number)) for pair in pairs)
+        ordered = (sorted(pair, key=lambda number: (watches[number].latest, -number)) for pair in pairs)
         return sorted((earlier, later) for earlier, later in ordered)
 
     def warnings(self, names: list[str]) -> list[str]:
@@ -132,10 +139,7 @@ def _in_both(one: Watch, other: Watch) -> tuple[Array, Array]:
     nothing = np.array([], np.int64), np.array([], np.int64)
     span = max(one.ends[0][0], other.ends[0][0]), min(one.ends[1][0], other.ends[1][0])
     blank = {"time": nothing[0], "hash": nothing[1]}
-    sides = [
-        concatenate([blank, *each.between(*((NONE, NEVER) if one.layout.ids_are_unique else span))])
-        for each in (one, other)
-    ]
+    sides = [concatenate([blank, *each.between(*span)]) for each in (one, other)]
     (hashes, counts), (other_hashes, other_counts) = (np.unique(each["hash"], return_counts=True) for each in sides)
     shared, here, there = np.intersect1d(hashes, other_hashes, assume_unique=True, return_indices=True)
     times = np.minimum(counts[here], other_counts[there])

@@ -70,8 +70,12 @@ def _describe(flow: DeviceFlow, fit: Regression, names: list[str], whole: Measur
         if not np.isnan(demand)
     ]
     if found and flow.busy_time.any():
-        idle = fit.idle * whole.grid.seconds[flow.watched["busy_time"]].sum() / flow.busy_time.sum()
-        rest = f" {percent(idle)} of its busy time is there with no requests, and is in the overall demand alone."
+        mean = flow.busy_time.sum() / whole.grid.seconds[flow.watched["busy_time"]].sum()
+        idle = fit.idle / mean
+        rest = (
+            f" {percent(idle)} ± {percent(fit.idle_margin / mean)} of its busy time is there with no requests, and is "
+            "in the overall demand alone."
+        )
         yield (
             f"Demands by class at {shorten(flow.name)} are from a regression on the classes' throughputs, with 95% "
             f"margins: {listing(found, most=6, longest=80)}.{rest if idle >= 0.005 else ''}"

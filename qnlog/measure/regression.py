@@ -26,8 +26,9 @@ class Regression:
 
     demands: Array
     margins: Array
-    idle: float
     is_capped: Array
+    idle: float = 0.0
+    idle_margin: float = 0.0
 
     @property
     def is_rough(self) -> Array:
@@ -46,10 +47,10 @@ def regress(flow: DeviceFlow, sample_edges: Array, classes: list[SystemFlow], gr
     seconds, busy, *done = sums[:, sums[0] > 0]
     nothing, is_active = np.full(len(classes), np.nan), np.sum(done, axis=1) > 0
     if not busy.any():
-        return Regression(np.zeros(len(classes)), np.zeros(len(classes)), 0.0, np.zeros(len(classes), bool))
+        return Regression(np.zeros(len(classes)), np.zeros(len(classes)), np.zeros(len(classes), bool))
     spare = len(seconds) - is_active.sum() - 1
     if spare < _LEAST_SPARE_WINDOWS or not is_active.any():
-        return Regression(nothing, nothing, np.nan, np.zeros(len(classes), bool))
+        return Regression(nothing, nothing, np.zeros(len(classes), bool))
 
     # A longer window's mean is surer, and weighs more.
     weights = np.sqrt(seconds / seconds.mean())
@@ -69,8 +70,8 @@ def regress(flow: DeviceFlow, sample_edges: Array, classes: list[SystemFlow], gr
     demands[is_active], margins[is_active] = fitted[:-1], errors[:-1]
     is_capped[is_active] = fitted[:-1] >= most[:-1] * (1 - 1e-9)
     is_sure = margins <= _MOST_DOUBT * np.maximum(demands, busy.sum() / np.sum(done))
-    idle = float(fitted[-1]) if is_sure[is_active].all() else np.nan
-    return Regression(np.where(is_sure, demands, np.nan), margins, idle, is_capped & is_sure)
+    idle = float(fitted[-1]) if is_sure[is_active].all() else 0.0
+    return Regression(np.where(is_sure, demands, np.nan), margins, is_capped & is_sure, idle, float(errors[-1]))
 
 
 def _window_firsts(sample_edges: Array, grid: Grid, least_seconds: float) -> Array:

@@ -66,7 +66,7 @@ def _find_header(lines: list[str], is_known_column: Callable[[str], bool]) -> _H
     )
     header = max(candidates, key=likeness, default=_Header(1, ",", [""]))
     if not likeness(header)[0] and (first := _first_full_row(lines)):
-        if _is_data(first.names):
+        if _is_data(first.names) or (any(map(str.isdecimal, first.names[1:])) and first.names[0] != "0"):
             return _Header(first.line - 1, first.delimiter, [str(n + 1) for n in range(len(first.names))], False)
         header = first
     # A delimiter may end every row but the header, or the header alone.

@@ -75,11 +75,16 @@ def _decode(cells: Cells) -> Iterator[Rows]:
         is_by_server = cells.layout.columns["device"] == "server"
         cells.set_aside(reasons.NO_SERVER, ~has_server & (~(in_queue | turned_away) | is_by_server), "device", server)
 
-    start = np.where(dropped, NONE, arrival + wait)
+    # Each timer is rounded on its own, so the parts can outrun the total by a millisecond.
+    start = arrival + wait
+    arrival, start = (
+        np.where(each - end <= 2 * _MILLISECOND, np.minimum(each, end), each) for each in (arrival, start)
+    )
+    start = np.where(dropped, NONE, start)
     visits = in_order(cells, arrival, start, end, dropped) | cells.identities(is_a_job=True)
     used = cells.account(visits)
     cells.remark(
-        "{} requests were logged before they ended (option logasap), so service times leave out sending the reply.",
+        "Requests logged before they ended (option logasap): {}. Their service times leave out sending the reply.",
         used & as_numpy(pc.match_substring(cells.field("timers"), "+")),
     )
     yield take(visits, used)

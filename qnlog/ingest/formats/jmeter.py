@@ -79,5 +79,5 @@ def _decode(cells: Cells, nesting: Nesting) -> Iterator[Rows]:
         visits["user"] = mixed(visits["user"], cells.ids("host")) >> 1
     used = cells.account(visits)
     failed = used & cells.matches("status", "(?i)false")
-    cells.remark("{} samples failed. They took time, so they count as completions.", failed)
+    cells.remark("Samples that failed: {}. They took time, so they count as completions.", failed)
     yield take(visits, used)

@@ -66,7 +66,7 @@ def _decode(cells: Cells) -> Iterator[Rows]:
     yield take(held, used & (start != NONE))
     cells.log.meters |= dict.fromkeys(np.unique(jobs["device"][used]).tolist(), Meter("cpus"))
     if not cells.has("cpus"):
-        cells.remark("No column gives the CPUs, so each of {} jobs weighs as one. Add NCPUS to sacct -o.", used)
+        cells.remark("No column gives the CPUs, so each job ({} in all) weighs as one. Add NCPUS to sacct -o.", used)
 
 
 def _times(cells: Cells, role: str) -> Array:

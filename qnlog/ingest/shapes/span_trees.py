@@ -185,7 +185,7 @@ def _explain(log: Log, account: _Account) -> None:
         )
     if counts["orphans"]:
         log.warnings.append(
-            f"{count(counts['orphans'], 'span')} have no parent in the log. Their time may also be in a caller's."
+            f"Spans with no parent in the log: {counts['orphans']:,}. Their time may also be in a caller's."
         )
     shares = account.in_calls / np.where(account.self_time > 0, account.self_time, 1)
     callers = [code for code in np.argsort(-account.in_calls, kind="stable") if shares[code] > _NOTABLE_SHARE_IN_CALLS]

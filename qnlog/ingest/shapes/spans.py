@@ -16,7 +16,7 @@ from qnlog.ingest.table import Table
 from qnlog.ingest.timestamps import RoundedTimeError, TimeParser
 from qnlog.ingest.values import as_floats, as_ids, as_text, map_names
 from qnlog.ingest.vocabulary import SPAN_COLUMNS, USUAL_COLUMNS, plain, split_unit
-from qnlog.stream.rows import NONE, SECOND, Rows, take
+from qnlog.stream.rows import NONE, SECOND, Rows, mixed, take
 
 _NO_PARENT = r"(?i)root|0+|-1"
 
@@ -58,8 +58,9 @@ def lay_out(table: Table, given: Mapping[str, str]) -> Layout:
 
 def _unit_that_nests(table: Table, columns: Mapping[str, str]) -> int | None:
     """Tracers write bare durations in any unit. It is the least in which spans begin inside their parents."""
-    sample = table.first_rows([columns[role] for role in ("span_id", "parent_id", "start", "duration")])
-    span, parent = (as_ids(sample[columns[role]]) for role in ("span_id", "parent_id"))
+    sample = table.first_rows([columns[role] for role in ("job_id", "span_id", "parent_id", "start", "duration")])
+    trace = as_ids(sample[columns["job_id"]])
+    span, parent = (mixed(trace, as_ids(sample[columns[role]])) for role in ("span_id", "parent_id"))
     try:
         start = TimeParser(UTC, lambda: True, split_unit(columns["start"])[1]).parse(sample[columns["start"]])
     except RoundedTimeError:
