@@ -33,6 +33,7 @@ def test_the_laws_on_samples_alone(report, write):
     ("name", "values"),
     [
         ("utilization", ["0.25", "0.75"]),
+        ("utilization", ["0.25", "0.75,10\nTotal,,2"]),
         ("utilization", ["25", "75"]),
         ("utilization", ["25 %", "75%"]),
         ("busy_time_ms", ["10000", "30000"]),
@@ -91,7 +92,7 @@ web;60;2026-03-04 09:02:00 UTC;nvme0n1;1000.00;1.00;1.00;0.00;4.00;2.00;2.00;95.
 """
 
 
-@pytest.mark.parametrize("text", [SADF, SADF.replace(".", ",")])
+@pytest.mark.parametrize("text", [SADF, SADF.replace(".", ","), SADF.replace(";", ", ").rstrip()])
 def test_sadf(report, write, text):
     found = report(write(text))
     cpu, disk = found["devices"]["web/cpu"], found["devices"]["web/nvme0n1"]

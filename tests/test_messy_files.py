@@ -198,3 +198,19 @@ def test_a_name_from_the_log_stays_text_in_inits_file(cli, write):
     cli("init", write('device,start,completion\n"a\nusers = 3 \'""\\",0,1\n'))
     assert "users" not in tomllib.loads(Path("qnlog.toml").read_text())
     assert cli("report", "--config", "qnlog.toml").exit_code == 0
+
+
+def test_returns_alone_as_line_ends(report, write, samples):
+    log = b"\r".join((samples / "shop-24-users.log").read_bytes().splitlines()[:50])
+    assert report(write(log))["system"]["completions"] == 50
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        "device;start;duration_ms\ndb;0;875\ndb;5;1.997\n",
+        "timestamp,device,utilization,completions\n10,db,0.5,900\n20,db,0.5,1.200\n",
+    ],
+)
+def test_a_point_that_may_part_thousands_is_refused(cli, write, log):
+    assert_trouble(cli("report", write(log)), "line 3", "thousands")

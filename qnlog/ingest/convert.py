@@ -22,7 +22,8 @@ from qnlog.options import Options
 from qnlog.stream.rows import NO_DEVICE, SECOND, Array
 
 _ROWS_TO_JUDGE_THE_CLOCK = 100
-_ROLES_WITH_NUMBERS = ("timestamp", "arrival", "start", "completion", "duration", "interval", "completions", "arrivals")
+_COUNTS = ("completions", "arrivals")
+_ROLES_WITH_NUMBERS = ("timestamp", "arrival", "start", "completion", "duration", "interval", *_COUNTS)
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,11 @@ class Converter:
     def convert(self) -> None:
         table, columns, log = self.table, self.layout.columns, self.log
         is_typed = table.format in ("csv", "jmeter")
-        watches = {columns[role]: SeparatorWatch() for role in _ROLES_WITH_NUMBERS if role in columns and is_typed}
+        watches = {
+            columns[role]: SeparatorWatch(table.format == "jmeter" or role in _COUNTS, table.delimiter == ";")
+            for role in _ROLES_WITH_NUMBERS
+            if role in columns and is_typed
+        }
         wanted = [*columns.values(), *self.layout.extras, *(each.column for each in self.filters)]
         for batch in table.read(list(dict.fromkeys(wanted))):
             self._convert_batch(batch)

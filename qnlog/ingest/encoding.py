@@ -57,17 +57,20 @@ def as_utf8(path: Path, name: str, scratch: Path, legacy: str | None) -> TextFil
     """The file itself if it holds UTF-8, or else a converted copy at `scratch`. `legacy` is the code page to try."""
     file = text_file(path)
     try:
-        encoding = _encoding_of(next(file.chunks(), b""), name)
-        if encoding == "utf-8" and _is_utf8(file):
+        head = next(file.chunks(), b"")
+        encoding, ends_lines_with_returns = _encoding_of(head, name), b"\r" in head and b"\n" not in head
+        is_legacy = encoding == "utf-8" and not _is_utf8(file)
+        if encoding == "utf-8" and not is_legacy and not ends_lines_with_returns:
             return file
-        encoding = legacy if legacy and encoding == "utf-8" else encoding
+        encoding = legacy if legacy and is_legacy else encoding
         errors = _LEGACY_FALLBACK if encoding == "utf-8" else "replace"
         with scratch.open("w", encoding="utf-8", newline="") as copy:
-            copy.writelines(codecs.iterdecode(file.chunks(), encoding, errors))
+            for text in codecs.iterdecode(file.chunks(), encoding, errors):
+                copy.write(text.replace("\r", "\n") if ends_lines_with_returns else text)
     except OSError as error:
         raise QnlogError(f"{name} cannot be read to its end ({error}). Give a complete copy of it.") from error
     note = f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, pass --encoding NAME."
-    return TextFile(scratch, None, note if encoding == "utf-8" else None)
+    return TextFile(scratch, None, note if is_legacy and not legacy else None)
 
 
 def _encoding_of(head: bytes, name: str) -> str:

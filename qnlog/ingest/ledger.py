@@ -16,6 +16,7 @@ MISSING_DEVICE = "missing device"
 MISSING_ID = "missing trace or span id"
 BAD_DURATION = "missing or unreadable duration"
 BAD_NUMBER = "missing or unreadable number"
+LONE_SAMPLE = "a device's only sample, with no interval"
 OUT_OF_ORDER = "ends before it begins"
 
 # These rows were read well enough, and hold something else.

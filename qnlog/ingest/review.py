@@ -28,6 +28,7 @@ _FIXES = {
     reasons.MISSING_ID: "Pass --map job_id=COLUMN and --map span_id=COLUMN.",
     reasons.BAD_DURATION: "A duration is a number of seconds, unless its column's name ends in _ms, _us or _ns.",
     reasons.BAD_NUMBER: "Give a number that is not negative, or pick another column with --map.",
+    reasons.LONE_SAMPLE: "Add an interval column, in seconds.",
     reasons.OUT_OF_ORDER: "Check which column is which, with --map.",
     reasons.AMBIGUOUS_TIME: "Check --tz. The repeated hour can be told only in a file that is in time order.",
     reasons.FILTERED: "Loosen --keep or --skip; a pattern must match the whole value.",

@@ -22,7 +22,7 @@ _EVENT_BY_WORD = {word: int(kind) for kind, words in _EVENT_WORDS.items() for wo
 
 
 def _times_of(*stems: str) -> list[str]:
-    endings = ("", "time", "timestamp", "at", "ts", "date", "datetime", "timeunix")
+    endings = ("", "time", "timestamp", "at", "ts", "date", "datetime", "timeunix", "timeunixnano")
     return [stem + ending for stem in stems for ending in endings] + [p + s for s in stems for p in ("t", "time")]
 
 

@@ -51,7 +51,7 @@ def first_samples(table: Table, columns: Mapping[str, str]) -> Rows:
         "stamp": stamp,
         "lasts": as_durations(text["duration"], MILLISECOND),
         "idle": as_durations(text["idle"], MILLISECOND).clip(0),
-        "thread": mixed(as_ids(text["user"]), as_ids(text["host"])) if "user" in columns else np.arange(rows),
+        "thread": mixed(as_ids(text["user"]), as_ids(text["host"])) + (as_ids(text["user"]) == NONE) * np.arange(rows),
         "label": as_numpy(text["class"]),
         "parent_label": as_numpy(pc.replace_substring_regex(text["class"], SUB_RESULT_SUFFIX, "")),
         "is_transaction": matching(text["message"], TRANSACTION),
@@ -66,23 +66,20 @@ def _begins(sample: Rows, marks_end: bool) -> tuple[Array, Array]:
 
 
 def stamp_marks_end(sample: Rows) -> bool:
-    """A thread cannot overlap itself. Failing that, rows are written as their samples end."""
+    """A thread cannot overlap itself. Where that does not tell, JMeter as shipped stamps the start."""
     is_part = (sample["label"] != sample["parent_label"]) & is_in(
         sample["parent_label"], sample["label"][~sample["is_transaction"]]
     )
     plain_rows = ~sample["is_transaction"] & ~is_part
     sample = take(sample, plain_rows) if plain_rows.any() else sample
 
-    def misfits(marks_end: bool) -> tuple[int, int]:
+    def overlaps(marks_end: bool) -> int:
         begin, end = _begins(sample, marks_end)
         order = np.lexsort((end, begin, sample["thread"]))
         same_thread = np.diff(sample["thread"][order]) == 0
-        overlaps = same_thread & (end[order][:-1] - begin[order][1:] > 2 * MILLISECOND)
-        return int(overlaps.sum()), int((np.diff(end) < -5 * MILLISECOND).sum())
+        return int((same_thread & (end[order][:-1] - begin[order][1:] > 2 * MILLISECOND)).sum())
 
-    (overlaps, disorder), (overlaps_if_end, disorder_if_end) = misfits(False), misfits(True)
-    # A file sorted by its stamps would pass for one of ends, so order alone counts only where the other is far off.
-    return overlaps_if_end < overlaps or (overlaps_if_end == overlaps and disorder_if_end == 0 and disorder >= 5)
+    return overlaps(marks_end=True) < overlaps(marks_end=False) / 2
 
 
 def find_nesting(sample: Rows, marks_end: bool, has_messages: bool) -> Nesting:

@@ -85,15 +85,17 @@ def guess_log_format(head: str, name: str) -> str:
         raise QnlogError(f"{name} line 1 does not begin like nginx's combined format. Pass --log-format '$...'.")
     # The longest form, as a log to which $request_time was added begins without it.
     widths = Counter(map(len, tails))
-    width = max(width for width, lines in widths.items() if lines >= len(tails) / 10)
-    columns = list(zip(*(tail for tail in tails if len(tail) == width), strict=True))
+    width = max(width for width, lines in widths.items() if lines >= min(len(tails) / 10, max(widths.values())))
+    forms = [[(token[1], token.lastindex) for token in tail] for tail in tails]
+    usual = Counter(tuple(form) for form in forms if len(form) == width).most_common(1)[0][0]
+    columns = list(zip(*(tail for tail, form in zip(tails, forms, strict=True) if tuple(form) == usual), strict=True))
     values = [[token[token.lastindex or 0] for token in column] for column in columns]
     names = [_variable_for(column[0][1], each) for column, each in zip(columns, values, strict=True)]
 
     unnamed = [index for index, each in enumerate(names) if each == "time"]
     unnamed.sort(key=lambda index: -sum(map(float, re.findall(_SECONDS, " ".join(values[index])))))
     if "request_time" not in names:
-        whole = next((at for at in unnamed if all(re.fullmatch(_SECONDS, value) for value in values[at])), None)
+        whole = next((at for at in unnamed if _fit(_SECONDS, values[at])), None)
         if whole is None:
             raise QnlogError(
                 f"{name} line 1 has no $request_time that can be told, and without it nginx logs no durations. "
@@ -114,14 +116,18 @@ def guess_log_format(head: str, name: str) -> str:
     return log_format + token.string[reached:].rstrip()
 
 
+def _fit(pattern: str, values: list[str]) -> bool:
+    return sum(bool(re.fullmatch(pattern, value)) for value in values) > 0.98 * len(values)
+
+
 def _variable_for(key: str | None, values: list[str]) -> str | None:
     """`time` for seconds that could be any of the timers."""
     if key and (variable := _VARIABLE_OF_KEY.get(key[:-1].lower())):
         is_agent = variable == "upstream_addr" and not any(re.match(rf"{_ADDRESS}|-?$", value) for value in values)
         return None if is_agent else variable
     filled = [value for value in values if value not in ("", "-")]
-    if filled and all(re.fullmatch(r"\d{10}\.\d{3}", value) for value in filled):
+    if _fit(r"\d{10}\.\d{3}", filled):
         return "msec"
-    if filled and all(re.fullmatch(_list_of(rf"{_SECONDS}|-"), value) for value in filled):
+    if _fit(_list_of(rf"{_SECONDS}|-"), filled):
         return "time"
     return "upstream_addr" if sum(bool(re.match(_ADDRESS, value)) for value in filled) > len(filled) / 2 else None

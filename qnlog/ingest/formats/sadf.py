@@ -18,24 +18,30 @@ from qnlog.ingest.table import RawBatch, Rejected, Table
 from qnlog.ingest.values import as_floats, as_numpy
 from qnlog.stream.rows import Array, Rows
 
-_HEADER = "# hostname;interval;timestamp;"
+# A spreadsheet may have saved it again, with quotes or another delimiter.
+_HEADER = r'(?im)^"?# *hostname[" ]*(?P<delimiter>[;,\t])[" ]*interval\W'
 _VALUES = ("%idle", "%iowait", "%util", "tps", "aqu-sz", "cpus")
 _COLUMNS = ["hostname", "interval", "timestamp", "device", *_VALUES]
 
 
 def recognizes(head: str) -> bool:
-    return bool(re.search(f"^{_HEADER}", head, re.MULTILINE))
+    return bool(re.search(_HEADER, head))
 
 
 def open_log(file: TextFile, name: str) -> Table:
+    delimiter = found["delimiter"] if (found := re.search(_HEADER, file.head)) else ";"
+
     def read(columns: list[str]) -> Iterator[RawBatch]:
         header: list[str] = []
         cpus_at_boot: dict[str, str] = {}
         for lines, numbers in read_lines(file, name):
-            firsts = np.union1d([0], np.flatnonzero(as_numpy(pc.starts_with(lines, _HEADER))))
+            is_header = as_numpy(pc.match_substring_regex(lines, _HEADER))
+            lines = pc.replace_substring_regex(pc.replace_substring(lines, '"', ""), f" *{delimiter} *", ";")
+            firsts = np.union1d([0], np.flatnonzero(is_header))
             for first, last in zip(firsts, [*firsts[1:], len(lines)], strict=True):
-                if (line := lines[first].as_py()).startswith(_HEADER):
-                    header = line[2:].strip().replace("avgqu-sz", "aqu-sz").split(";")
+                if is_header[first]:
+                    line = lines[first].as_py().lower()
+                    header = line.strip("# \r\n;").replace("avgqu-sz", "aqu-sz").split(";")
                     if "[...]" in line:
                         raise QnlogError(f"{name} line {numbers[first]} is from sadf -dh. Run sadf -d, without -h.")
                 yield _section(lines[first:last], numbers[first:last], header, cpus_at_boot)
@@ -45,21 +51,21 @@ def open_log(file: TextFile, name: str) -> Table:
 
 def _section(lines: pa.Array, numbers: Array, header: list[str], cpus_at_boot: dict[str, str]) -> RawBatch:
     """The lines under one header. Restarts and comments have an interval of -1."""
-    fields = pc.split_pattern(pc.utf8_rtrim_whitespace(lines), ";")
-    is_cpu, is_disk = "%idle" in header and "CPU" in header, "%util" in header and "DEV" in header
-    is_row = as_numpy(pc.match_substring_regex(lines, "^[^#;]*;-?[0-9]+;.*\n"))
-    is_notice = is_row & as_numpy(pc.match_substring_regex(lines, "^[^;]*;-1;"))
+    fields = pc.split_pattern(pc.utf8_trim(lines, " \t\r\n;"), ";")
+    is_cpu, is_disk = "%idle" in header and "cpu" in header, "%util" in header and "dev" in header
+    is_row = as_numpy(pc.match_substring_regex(lines, r"^[^#;]*;-?[0-9.]+;(.*\n|.*[.,]\d\d$)"))
+    is_notice = is_row & as_numpy(pc.match_substring_regex(lines, r"^[^;]*;-1(\.0)?;"))
     fits = is_row & ~is_notice & (as_numpy(pc.list_value_length(fields)) == len(header)) & (is_cpu or is_disk)
     fields = fields.filter(pa.array(fits))
     blank = pa.repeat("", len(fields))
     found = {name: pc.list_element(fields, header.index(name)) if name in header else blank for name in _COLUMNS}
-    item = pc.list_element(fields, header.index("CPU" if is_cpu else "DEV")) if len(fields) else blank
+    item = pc.list_element(fields, header.index("cpu" if is_cpu else "dev")) if len(fields) else blank
     found["device"] = pc.binary_join_element_wise(found["hostname"], "cpu" if is_cpu else item, "/")
-    used = as_numpy(pc.is_in(item, pa.array(["-1", "all"]))) if is_cpu else np.ones(len(item), bool)
+    used = as_numpy(pc.is_in(item, pa.array(["-1", "-1.0", "all"]))) if is_cpu else np.ones(len(item), bool)
     if is_cpu:
         found["cpus"] = _count_cpus(found, used, cpus_at_boot)
     for line in lines.filter(pa.array(is_notice)).to_pylist():
-        cpus_at_boot |= re.findall(r"^([^;]*);.*LINUX-RESTART\s+\((\d+) CPU\)", line)
+        cpus_at_boot |= re.findall(r"^([^;]*);.*LINUX-RESTART\W*?\((\d+) CPU\)", line)
 
     is_broken = ~is_row | (~fits & ~is_notice & (is_cpu or is_disk))
     fits[fits] = used

@@ -57,7 +57,10 @@ def join_samples(log: Log, options: Options) -> None:
     for rows in _by_device(log):
         code = int(rows["device"][0])
         name, given = names[code], options.servers.get(names[code])
-        rows = _with_intervals(log, _without_totals(log, rows, name, given), name, notes)
+        if (rows["interval"] == NONE).all() and len(rows["time"]) == 1:
+            log.take_back(reasons.LONE_SAMPLE, rows["place"])
+            continue
+        rows = _with_intervals(_without_totals(log, rows, name, given), name, notes)
         first, last = min(first, int(rows["begin"].min())), max(last, int(rows["time"].max()))
         log.grain = max(log.grain, int(np.median(rows["time"] - rows["begin"])))
         inside = _lie_within(rows, requests) if requests else np.ones(len(rows["time"]), bool)
@@ -65,7 +68,7 @@ def join_samples(log: Log, options: Options) -> None:
         if not inside.any():
             notes.add("outside", name)
         _add_amounts(log, code, rows, inside, given, notes)
-    if requests and not is_any_inside:
+    if requests and first != NEVER and not is_any_inside:
         times = [to_datetime(time, options.zone).isoformat() for time in (first, last, *requests)]
         raise QnlogError(
             f"{log.name}: the samples run from {times[0]} to {times[1]}, and none lies within the requests, from "
@@ -122,15 +125,10 @@ def _without_totals(log: Log, rows: Rows, name: str, servers: int | None) -> Row
     return rows
 
 
-def _with_intervals(log: Log, rows: Rows, name: str, notes: _Notes) -> Rows:
+def _with_intervals(rows: Rows, name: str, notes: _Notes) -> Rows:
     time, length = rows["time"], rows["interval"]
     gaps = np.diff(time, prepend=NEVER)
     if (length == NONE).any():
-        if len(time) < 2:
-            raise QnlogError(
-                f'{log.place(rows["place"][0])}: this is the only sample of "{name}", so its length is unknown. '
-                "Add an interval column, in seconds."
-            )
         usual = np.sort(gaps[1:])[(len(gaps) - 2) // 2]
         is_total = bool(rows["traits"][0] & sum(TOTALS.values()))
         length = np.where(

@@ -61,17 +61,19 @@ def lay_out(table: Table, given: Mapping[str, str], device: str | None = None) -
         traits |= trait if plain(columns.get(role, "")).endswith("total") else 0
     scale, guesses = 1.0, []
     if "utilization" in columns:
-        scale = 0.01 if _PERCENT.search(busy_column) or _holds_percentages(table, busy_column) else 1.0
+        scale = 0.01 if _PERCENT.search(busy_column) or _holds_percentages(table, columns) else 1.0
         guesses.append(f'"{busy_column}" was read as {"a share of 1" if scale == 1 else "a percentage"}.')
     return Layout("sample", columns, partial(_decode, traits=traits, scale=scale), guesses, device)
 
 
-def _holds_percentages(table: Table, column: str) -> bool:
-    return any(
-        (as_floats(batch.columns[column]) > _MOST_SHARE).any()
-        or pc.ends_with(as_text(batch.columns[column]), "%").true_count
-        for batch in table.read([column])
-    )
+def _holds_percentages(table: Table, columns: Mapping[str, str]) -> bool:
+    """A row of totals has no stamp, and does not count."""
+    for batch in table.read([columns["timestamp"], columns["utilization"]]):
+        stamps, values = (as_text(batch.columns[columns[role]]) for role in ("timestamp", "utilization"))
+        values = values.filter(pc.match_substring_regex(stamps, r"^\d|\d:\d\d"))
+        if (as_floats(values) > _MOST_SHARE).any() or pc.ends_with(values, "%").true_count:
+            return True
+    return False
 
 
 def _decode(cells: Cells, traits: int, scale: float) -> Iterator[Rows]:
