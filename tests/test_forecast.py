@@ -109,3 +109,11 @@ def test_a_light_run_predicts_a_heavy_one():
     jobs = closed_loop(1, 25, 2.0, 3000, stations).groupby("job_id")
     assert predicted["throughput"] == approx(len(jobs) / 3000, rel=0.03)
     assert predicted["response_time"] == approx((jobs["completion"].max() - jobs["arrival"].min()).mean(), rel=0.1)
+
+
+def test_a_surge_of_another_mix_is_not_laid_at_the_bottleneck():
+    steady = single_queue(1, (9000, 0.6))
+    surge = single_queue(2, (3000, 0.2), (300, 3), (5700, 0.2)).assign(device="mail")
+    found = qnlog.analyze(pd.concat([steady.assign(job_id="a" + steady["job_id"].astype(str)), surge]))
+    assert (found.bottleneck.device, found.baseline.unexplained) == ("db", ("mail",))
+    assert found.baseline.overload_arrival_rate is None

@@ -12,6 +12,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import assert_trouble, column, said
 from pytest import approx
@@ -180,3 +181,10 @@ def test_what_a_real_nginx_writes(report):
         assert column(found, "completions") == {live: 25, dead: 5, "nginx": 10}
         assert found["system"]["response_time"] == approx(sum(logged) / 35, abs=0.002)
         assert found["devices"][live]["response_time"] >= 0.025
+
+
+def test_windows_narrower_than_the_stamps_are_unknown(cli, write):
+    log = write("".join(COMBINED.format(second // 3, 200) + " 0.123\n" for second in range(30)))
+    result = cli("report", log, "--window", "100ms", "--out", "out")
+    assert (result.exit_code, "narrower than the stamps" in result.stderr) == (0, True)
+    assert pd.read_parquet("out/windows.parquet")["completions"].isna().all()

@@ -16,12 +16,12 @@ from qnlog.ingest.log import MOST_DEVICES, Log, SourceFile, tick_of
 from qnlog.ingest.selection import RowFilter, renamed
 from qnlog.ingest.separators import SeparatorWatch
 from qnlog.ingest.table import RawBatch, Table
-from qnlog.ingest.timestamps import AMBIGUOUS, TimeParser
+from qnlog.ingest.timestamps import AMBIGUOUS, RELATIVE_BELOW, TimeParser
 from qnlog.ingest.vocabulary import split_unit, unit_name
 from qnlog.options import Options
 from qnlog.stream.rows import NO_DEVICE, SECOND, Array
 
-_ROWS_TO_JUDGE_THE_CLOCK = 100
+_ROWS_TO_JUDGE_THE_CLOCK = 20
 _COUNTS = ("completions", "arrivals")
 _ROLES_WITH_NUMBERS = ("timestamp", "arrival", "start", "completion", "duration", "interval", *_COUNTS)
 
@@ -74,7 +74,9 @@ class Converter:
             units[columns["duration"]] = unit_name(self.layout.duration_unit or SECOND)
             for code in self._codes.values():
                 log.stamp_ticks[code] = max(log.stamp_ticks.get(code, 0), self._stamp_tick)
-            if self._stamp_tick > log.tick and log.ledger.rows_used > _ROWS_TO_JUDGE_THE_CLOCK:
+            is_judged = self.layout.truncates or log.ledger.rows_used >= _ROWS_TO_JUDGE_THE_CLOCK
+            # Bare numbers that happen to be round are no sign of a coarse clock.
+            if is_judged and self._stamp_tick > log.tick and log.last >= RELATIVE_BELOW:
                 log.grain = max(log.grain, self._stamp_tick)
             log.truncated |= set(self._codes.values()) if self.layout.truncates else set()
         log.files.append(SourceFile(table.name, table.format, self.layout.shape, columns, units))

@@ -39,6 +39,8 @@ def guesses(measurement: Measurement) -> Iterator[str]:
         )
     elif system.basis == "job_id":
         yield "Jobs were counted by job id. A job is done at its last completion, unless it is still at a device."
+    if where(lambda flow: flow.busy_from == "self_time"):
+        yield "A service's response time, residence time and queue length include the services that it calls."
     if names := where(
         lambda flow: (
             (measurement.grid.seconds * flow.watched.get("busy_time", True)).sum()

@@ -66,7 +66,8 @@ def bottleneck_sentences(result: Result) -> list[str]:
                 f"of its {servers}.",
                 f"Otherwise it was {percent(found.utilization)} busy, with room for {room} more work.",
             ]
-    peak = baseline.busiest_window_arrival_rate
+    # A surge that the model cannot account for was of another mix, to which this ceiling does not apply.
+    peak = None if baseline.unexplained else baseline.busiest_window_arrival_rate
     if ceiling is None:
         sentences.append(f"There is no ceiling or what-if, as {found.reason}.")
     else:

@@ -67,7 +67,11 @@ def fit_text(analysis: Analysis) -> str:
     period, left_out = analysis.period, analysis.baseline.left_out
     spans = [" to ".join(instant(at, period.start, period.end) for at in (each.start, each.end)) for each in left_out]
     if analysis.model is None:
-        return "There is no model."
+        return (
+            "Only ceilings and utilizations are modelled."
+            if analysis.bottleneck.max_throughput
+            else "There is no model."
+        )
     where = f"the windows where balance held, which leaves out {listing(spans)}" if spans else "the whole period"
     method = analysis.baseline.method or ""
     return f"The model was fitted on {where}." + (f" {_METHODS[method]}" if method in _APPROXIMATE else "")

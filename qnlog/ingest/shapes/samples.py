@@ -6,6 +6,7 @@ from enum import IntFlag
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.ingest import ledger as reasons
@@ -43,7 +44,8 @@ def recognizes(table: Table, mapped: Mapping[str, str]) -> bool:
         return False
     if "timestamp" not in others or others.keys() & set(VISIT_TIMES) or "event" in given:
         return False
-    return "event" not in others or not mostly_event_words(table.first_rows([others["event"]])[others["event"]])
+    texts = table.first_rows([name for name in table.column_names if name != others.get("device")]).values()
+    return not any(mostly_event_words(each[:1000]) for each in texts if not pa.types.is_nested(each.type))
 
 
 def lay_out(table: Table, given: Mapping[str, str], device: str | None = None) -> Layout:

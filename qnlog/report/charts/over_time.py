@@ -29,7 +29,7 @@ def time_charts(analysis: Analysis) -> Iterator[Chart]:
         peaks = analysis.windows.groupby("device")["queue_length"].max()[queued]
         yield _backlog_chart(analysis, list(peaks.sort_values(ascending=False, kind="stable").index), busy)
     suspects = [finding.device for finding in analysis.flow_balance.findings] + list(devices.index)
-    has_flow = devices.index[devices["throughput"].notna() | devices["arrival_rate"].notna()]
+    has_flow = set(analysis.windows.dropna(subset=["throughput", "arrival_rate"], how="all")["device"])
     if device := next((name for name in suspects if name in has_flow), None):
         yield _flow_chart(analysis, device)
 
@@ -63,7 +63,7 @@ def _flow_chart(analysis: Analysis, device: str) -> Chart:
     columns = {"completions": "throughput", "arrivals": "arrival_rate"}
     rates = {label: _column(analysis, device, column) for label, column in columns.items()}
     rates = {label: values for label, values in rates.items() if not np.isnan(values).all()}
-    unit, seconds = rate_unit(max(values.mean() for values in rates.values()))
+    unit, seconds = rate_unit(max(float(np.nanmean(values)) for values in rates.values()))
     axes = new_axes(y_label=f"Jobs/{unit}")
     keys = _draw(axes, analysis, [(label, values * seconds) for label, values in rates.items()], COLORS)
     return finish(axes, f"Flow at {shorten(device)}", keys)
@@ -95,7 +95,7 @@ def _draw(axes: Axes, analysis: Analysis, lines: Sequence[tuple[str, Array]], co
             axes.axvspan(date2num(finding.start), date2num(finding.end), color=SHADE, linewidth=0, zorder=0)
         keys.append(Key("out of balance", SHADE, "block"))
     zone = analysis.period.start.tzinfo
-    locator = AutoDateLocator(zone, minticks=2, maxticks=6)
+    locator = AutoDateLocator(zone, minticks=3, maxticks=7)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone, _TICKS, None, _FIRST_TICKS, show_offset=False))
     # Under a millisecond, floating-point days have too few digits left to span an axis.
