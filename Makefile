@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/qnlog report sample_logs/noon-overload.csv
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

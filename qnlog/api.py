@@ -49,7 +49,7 @@ def analyze(
     "5m". Raises `QnlogError` for input that cannot be used.
     """
     keywords = dict(locals())
-    return Study(keywords.pop("logs"), make_options(**keywords), by_class=True).analysis()
+    return Study(keywords.pop("logs"), make_options(**keywords), in_full=True).analysis()
 
 
 def solve(

@@ -8,8 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from qnlog.checks.evidence import Assumption
 from qnlog.checks.flow_balance import FlowBalance
+from qnlog.checks.laws import LawCheck
+from qnlog.forecast.backtest import Backtest
+from qnlog.forecast.load_shape import Peak, Reign
 from qnlog.forecast.outlook import Outlook
+from qnlog.forecast.trust import Trust
 from qnlog.ingest.log import SourceFile
 
 
@@ -47,6 +52,7 @@ class System:
     arrival_rate: float | None
     jobs_from: str | None = None
     counted_at: str | None = None
+    response_time_percentiles: dict[str, float | None] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,6 +91,14 @@ class Analysis(Result):
     input: Input
     windows: pd.DataFrame
     flow_balance: FlowBalance
+    assumptions: dict[str, Assumption]
+    laws: tuple[LawCheck, ...]
+    routing: pd.DataFrame
+    rates_by_queue_length: pd.DataFrame
+    peak: Peak | None
+    bottleneck_by_time: tuple[Reign, ...]
+    backtest: Backtest
+    trust: Trust
 
     def __repr__(self) -> str:
         return f"<Analysis: flow balance {self.flow_balance.status}, bottleneck {self.bottleneck.device!r}>"

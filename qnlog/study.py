@@ -6,16 +6,25 @@ from typing import Any
 
 import pandas as pd
 
+from qnlog.checks.assumptions import check_assumptions
+from qnlog.checks.evidence import Evidence
 from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
+from qnlog.checks.laws import check_laws
+from qnlog.forecast.backtest import Backtest, run_backtest
+from qnlog.forecast.calibration import calibrate
 from qnlog.forecast.class_fit import class_workloads, fit_classes
 from qnlog.forecast.fit import fit_network, slices_to_fit
 from qnlog.forecast.from_log import forecast
+from qnlog.forecast.intervals import Draws, draw
+from qnlog.forecast.load_shape import LoadShape, find_load_shape
 from qnlog.forecast.scenarios import parse_scenarios
+from qnlog.forecast.trust import judge_trust
 from qnlog.forecast.workload import Workload, find_workload, is_closed
 from qnlog.ingest.reading import read_log
 from qnlog.measure import remarks
 from qnlog.measure.class_logs import OTHERS, UNLABELLED
 from qnlog.measure.classes import Classes, measure_classes
+from qnlog.measure.detail_tables import device_percentiles, rate_table, routing_table, system_percentiles
 from qnlog.measure.measurement import Measurement, measure
 from qnlog.measure.tables import device_table, window_table
 from qnlog.options import Options
@@ -25,15 +34,15 @@ from qnlog.wording import known
 
 
 class Study:
-    """Reads and measures the log at once, and its classes if `by_class`; the later stages run when asked for."""
+    """Measures the log at once, with its classes and detail if `in_full`. The later stages run when asked for."""
 
-    def __init__(self, logs: Any, options: Options, by_class: bool = False) -> None:
+    def __init__(self, logs: Any, options: Options, in_full: bool = False) -> None:
         self._options = options
         with read_log(logs, options) as log:
             classes = [*log.class_codes, *([OTHERS, UNLABELLED] if log.class_codes else [])]
             self._scenarios = parse_scenarios(options, log.resource_names, classes, log.name)
-            self._measurement = measure(log, options)
-            self._classes = measure_classes(log, self._measurement) if by_class else Classes()
+            self._measurement = measure(log, options, in_detail=in_full)
+            self._classes = measure_classes(log, self._measurement) if in_full else Classes()
         self.log_format = log.log_format
         grid, ledger = self._measurement.grid, log.ledger
         self.period = Period(grid.moment(0), grid.moment(-1), grid.period_seconds, grid.window_seconds, str(grid.zone))
@@ -65,25 +74,60 @@ class Study:
 
     def analysis(self) -> Analysis:
         measurement, (verdict, balanced), options = self._measurement, self._verdict, self._options
+        assert measurement.detail is not None
+        evidence = Evidence(measurement, measurement.detail)
         slices, parts = slices_to_fit(measurement, balanced), self._classes.by_name
         workload = find_workload(measurement, measurement.system.rates(measurement.grid, slices), options)
         fit = fit_network(measurement, slices, balanced, workload)
         fit = fit_classes(fit, measurement, parts, balanced, workload, options)
+        shape = LoadShape() if fit.is_unbalanced else find_load_shape(measurement, slices)
+        fit = fit if fit.is_unbalanced else calibrate(fit, evidence, parts, shape.cycle)
+        estimated_users = workload.users if workload.is_closed and options.think is None else None
+        draws = draw(measurement, slices, fit.wait_errors, shape.cycle is not None, estimated_users)
+        fit = replace(fit, subject=replace(fit.subject, shape=shape, draws=draws))
         outlook = forecast(measurement, verdict, fit, self._scenarios, options.target_response)
-        warnings = (*workload.warnings, *outlook.warnings, *self.warnings, *self._classes.warnings)
+
+        assumptions = check_assumptions(evidence, verdict, workload.is_closed)
+        has_ceiling = outlook.bottleneck.max_throughput is not None and outlook.model is not None
+        backtest = run_backtest(evidence, slices, workload) if has_ceiling else Backtest(reason="there is no model")
+        is_independent = workload.is_closed and (options.users is None) == (options.think is None)
+        warnings = (*workload.warnings, *outlook.warnings, *shape.warnings, *self.warnings, *self._classes.warnings)
+        guesses = (*self.input.guesses, *workload.guesses, *self._classes.guesses, *fit.guesses)
         return Analysis(
             **vars(replace(outlook, warnings=warnings)),
             period=self.period,
-            input=replace(self.input, guesses=(*self.input.guesses, *workload.guesses, *self._classes.guesses)),
-            system=_system(measurement, workload),
-            devices=self.devices,
+            input=replace(self.input, guesses=guesses),
+            system=replace(
+                _system(measurement, workload),
+                response_time_percentiles=system_percentiles(measurement, evidence.detail),
+            ),
+            devices=_in_detail(self.devices, evidence, draws),
             classes={
                 name: JobClass(**vars(_system(parts[name], own)), devices=device_table(parts[name]))
                 for name, own in class_workloads(measurement, parts, slices).items()
             },
             windows=self.windows,
             flow_balance=verdict,
+            assumptions=assumptions,
+            laws=check_laws(evidence, workload.users if is_independent else None, workload.think_time),
+            routing=routing_table(evidence.detail),
+            rates_by_queue_length=rate_table(evidence.behaviors),
+            peak=shape.peak,
+            bottleneck_by_time=shape.reigns,
+            backtest=backtest,
+            trust=judge_trust(outlook, fit, assumptions, backtest, shape),
         )
+
+
+def _in_detail(devices: pd.DataFrame, evidence: Evidence, draws: Draws | None) -> pd.DataFrame:
+    services = {name: each.service for name, each in evidence.behaviors.items() if each.service}
+    columns: dict[str, list[Any]] = {
+        "demand_interval": [draws and draws.of_demand(str(name), demand) for name, demand in devices["demand"].items()],
+        "response_time_percentiles": [device_percentiles(evidence.detail, name) for name in devices.index],
+    }
+    service_cv = [services[name].variability ** 0.5 if name in services else float("nan") for name in devices.index]
+    objects = {name: pd.Series(values, devices.index, object) for name, values in columns.items()}
+    return devices.assign(service_cv=service_cv, **objects)
 
 
 def _system(measurement: Measurement, workload: Workload) -> System:

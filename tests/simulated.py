@@ -74,6 +74,18 @@ def shared_server(visits, device, services):
     return pd.DataFrame(rows, columns=["job_id", "arrival", "start", "completion"]).assign(device=device)
 
 
+def load_dependent(device, arrivals, services, speed):
+    """A device whose jobs share `speed(n)` equally while n are present. Each starts as it arrives."""
+    present, rows, now, given = [], [], 0.0, 0.0
+    for job, (arrival, service) in enumerate([*zip(arrivals, services, strict=True), (1e12, 0)]):
+        while present and (end := now + (present[0][0] - given) * len(present) / speed(len(present))) <= arrival:
+            given, done, since = heapq.heappop(present)
+            rows.append((done, since, since, now := end))
+        given, now = given + ((arrival - now) * speed(len(present)) / len(present) if present else 0), arrival
+        heapq.heappush(present, (given + service, job, arrival))
+    return pd.DataFrame(rows, columns=["job_id", "arrival", "start", "completion"]).assign(device=device)
+
+
 def closed_loop(seed, users, think, seconds, stations):
     """Users who visit each of `stations`, {name: (mean service, servers)}, in turn and then think."""
     rng, names = np.random.default_rng(seed), list(stations)

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal
 
 import numpy as np
 
 from qnlog.checks.backlog import LEAST_JOBS, BacklogCheck
+from qnlog.checks.evidence import Status
 from qnlog.checks.findings import Breach, DeviceFindings, Finding
 from qnlog.checks.stretches import Stretch, find_holes
 from qnlog.ingest.log import SYSTEM
@@ -15,8 +15,6 @@ from qnlog.measure.measurement import Measurement
 from qnlog.measure.profile import FEW_VISITS
 from qnlog.stream.rows import Array
 from qnlog.wording import count, duration, listing, percent, shorten
-
-Status = Literal["held", "violated", "inconclusive"]
 
 # More silences than this are a rhythm, such as nights or a batch schedule.
 _MOST_HOLES = 3

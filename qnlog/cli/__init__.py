@@ -43,7 +43,7 @@ def report(out: Path | None, strict: bool, as_json: bool, **given: Any) -> None:
     from qnlog.report.document import to_json
     from qnlog.report.terminal import WARNINGS_SHOWN, report_text
 
-    analysis = run_study(given, by_class=True).analysis()
+    analysis = run_study(given, in_full=True).analysis()
     folder = out or (None if as_json else Path("reports") / _stem(given["logs"], analysis.input))
     if folder:
         analysis.write(folder)

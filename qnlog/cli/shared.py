@@ -124,13 +124,13 @@ def _describe(error: BaseException) -> str:
     return f"unexpected {type(error).__name__}: {error}. This is a fault in qnlog; --debug shows where."
 
 
-def run_study(given: dict[str, Any], by_class: bool = False) -> "Study":
+def run_study(given: dict[str, Any], in_full: bool = False) -> "Study":
     from qnlog.study import Study
 
     logs, options = read_options(given)
     if not logs:
         raise QnlogError("no log to read. Name a file, folder or glob, or - for standard input.")
-    return Study(logs, options, by_class)
+    return Study(logs, options, in_full)
 
 
 def read_options(given: dict[str, Any]) -> tuple[Sequence[str], "Options"]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from qnlog.forecast.intervals import Interval
 from qnlog.model.network import Network
 
 _NEAR_TIE = 0.9
@@ -27,6 +28,7 @@ class Bottleneck:
     near_ties: tuple[str, ...] = ()
     rivals: tuple[str, ...] = ()
     reason: str | None = None
+    max_throughput_interval: Interval | None = None
 
 
 def find_bottleneck(network: Network, shown_servers: dict[str, int], throughput: float) -> Bottleneck:

@@ -29,6 +29,7 @@ class Fit:
     """The model, and what was measured in the `slices` that it rests on. `network` has all jobs as one class.
 
     `stretches` are residence times over demands, at the devices that have only counter samples.
+    `wait_errors` are the standard errors of the wait factors' logarithms.
     """
 
     slices: Array
@@ -39,6 +40,10 @@ class Fit:
     warnings: list[str] = field(default_factory=list)
     class_rates: dict[str, Rates] = field(default_factory=dict)
     stretches: dict[str, float] = field(default_factory=dict)
+    wait_errors: dict[str, float] = field(default_factory=dict)
+    guesses: list[str] = field(default_factory=list)
+    is_unbalanced: bool = False
+    has_time_unseen: bool = False
 
 
 def slices_to_fit(measurement: Measurement, balanced: Array) -> Array:
@@ -84,7 +89,8 @@ def fit_network(
         stretches = modelled_stretches([each for each in devices if each.name in sampled], workload, rates)
     inside = _time_at_devices(measurement, table, stretches)
     between = rates.response_time - inside
-    if stretches and between > _NOTABLE_SHARE_BETWEEN * rates.response_time:
+    has_time_unseen = bool(between > _NOTABLE_SHARE_BETWEEN * rates.response_time)
+    if stretches and has_time_unseen:
         warnings.append(
             f"The devices account for {percent(inside / rates.response_time)} of the response time, and the model "
             "holds the rest constant. If that is a queue with no samples, it may saturate first."
@@ -100,7 +106,17 @@ def fit_network(
     load = float(np.fmax(_offered_load(measurement), rates.throughput)) if is_unbalanced else rates.throughput
     users = workload.users if workload.is_closed else None
     network = Network(devices, users, workload.think_time or 0.0) if users else Network(devices, arrival_rate=load)
-    return Fit(slices, table, rates, Subject(network, shown_servers, load), network, warnings, stretches=stretches)
+    return Fit(
+        slices,
+        table,
+        rates,
+        Subject(network, shown_servers, load),
+        network,
+        warnings,
+        stretches=stretches,
+        is_unbalanced=is_unbalanced,
+        has_time_unseen=has_time_unseen,
+    )
 
 
 def _time_at_devices(measurement: Measurement, table: pd.DataFrame, stretches: dict[str, float]) -> float:

@@ -57,6 +57,8 @@ def _without_response_times(outlook: Outlook) -> Outlook:
         balanced_bounds=Bounds(),
         what_if=outlook.what_if.assign(
             response_time=np.nan,
+            response_time_interval=None,
+            peak=outlook.what_if["peak"].map(lambda peak: peak and peak | {"response_time": None}),
             classes=outlook.what_if["classes"].map(lambda _: {}),
             note=outlook.what_if["note"].fillna(note),
         ),

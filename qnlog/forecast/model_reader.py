@@ -1,13 +1,13 @@
 """A model file's content, as a model. Whatever is wrong with it is named by its key."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qnlog.errors import suggest
 from qnlog.forecast.model_writer import MODEL_SCHEMA
 from qnlog.forecast.subject import Subject
-from qnlog.model import Device, ModelError, MultiClass, Network, closed_visits, open_visits
+from qnlog.model import Cycle, Device, ModelError, MultiClass, Network, closed_visits, open_visits
 from qnlog.model.errors import MOST_SERVERS, MOST_USERS, check_count, check_number
 from qnlog.model.routing import SHARE_TOLERANCE
 from qnlog.options import parse_duration
@@ -18,9 +18,9 @@ MOST_CLASSES = 100
 MOST_QUEUE_LENGTHS = 10_000
 _BY_QUEUE_LENGTH = "service_time_by_queue_length"
 _WORKLOAD_KEYS = ("users", "think_time", "arrival_rate")
-_TOP_KEYS = ("schema", *_WORKLOAD_KEYS, "classes", "devices", "routing", "reference", "entry")
+_TOP_KEYS = ("schema", *_WORKLOAD_KEYS, "classes", "devices", "routing", "reference", "entry", "cycle")
 _TIME_KEYS = ("demand", "service_time", _BY_QUEUE_LENGTH)
-_DEVICE_KEYS = (*_TIME_KEYS, "visits", "servers", "kind", "servers_at_least")
+_DEVICE_KEYS = (*_TIME_KEYS, "visits", "servers", "kind", "servers_at_least", "wait_factor")
 Table = dict[str, Any]
 
 
@@ -72,7 +72,8 @@ class _Class:
         devices = [device for name in self.devices if (device := self._device(name, visits))]
         if not any(device.demand for device in devices):
             raise ModelError(f"{prefix[:-1] or 'devices'}: there is no work to do. Give a device some demand.")
-        return Network(devices, users, _seconds(f"{prefix}think_time", workload.get("think_time", 0)), rate)
+        think_time = _seconds(f"{prefix}think_time", workload.get("think_time", 0))
+        return Network(devices, users, think_time, rate, _cycle(self.top.get("cycle"), is_closed))
 
     def _own(self, key: str, value: Any) -> tuple[str, Any]:
         """This class's entry, where the value is a table by class; None if it has none."""
@@ -97,14 +98,16 @@ class _Class:
         servers = _servers(key, table)
         if time is None or (routed is not None and not visits):
             return None
+        factor = self._own(f"{key}.wait_factor", table.get("wait_factor"))[1]
+        scaling = {} if factor is None else {"wait_factor": factor}
         if given[0] == _BY_QUEUE_LENGTH:
             if not isinstance(time, list | tuple) or len(time) > MOST_QUEUE_LENGTHS:
                 raise ModelError(f"{time_key} will not do. Give a list of up to {MOST_QUEUE_LENGTHS:,} times.")
-            return Device.load_dependent(name, [_seconds(time_key, each) for each in time], visits)
+            return replace(Device.load_dependent(name, [_seconds(time_key, each) for each in time], visits), **scaling)
         seconds = _seconds(time_key, time)
         if given[0] == "demand" and seconds and not visits:
             raise ModelError(f"{visits_key} is 0, but its demand is not. Correct either.")
-        return Device(name, seconds / (visits or 1) if given[0] == "demand" else seconds, visits, servers)
+        return Device(name, seconds / (visits or 1) if given[0] == "demand" else seconds, visits, servers, **scaling)
 
     def _routed_visits(self, is_closed: bool) -> dict[str, float]:
         rows, start = _table("routing", self.top["routing"]), "reference" if is_closed else "entry"
@@ -135,6 +138,17 @@ class _Class:
     def _shares(self, key: str, row: object, stations: Collection[str]) -> dict[str, float]:
         own = {name: self._own(f"{key}.{name}", share) for name, share in _table(key, row, stations).items()}
         return {name: check_number(place, share) for name, (place, share) in own.items() if share is not None}
+
+
+def _cycle(value: object, is_closed: bool) -> Cycle | None:
+    if value is None:
+        return None
+    table = _table("cycle", value, ("seconds", "loads"))
+    if is_closed:
+        raise ModelError("cycle is for a model in which every class is open. Remove it.")
+    if not isinstance(table.get("loads"), list | tuple) or len(table["loads"]) > MOST_QUEUE_LENGTHS:
+        raise ModelError(f"cycle.loads will not do. Give a list of up to {MOST_QUEUE_LENGTHS:,} numbers.")
+    return Cycle(_seconds("cycle.seconds", table.get("seconds")), tuple(table["loads"]))
 
 
 def _servers(key: str, table: Table) -> int | None:

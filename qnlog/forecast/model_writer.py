@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qnlog.model import Device, MultiClass, Network
-from qnlog.model.network import Model
+from qnlog.model.network import Model, classes_of
 
 MODEL_SCHEMA = 1
 
@@ -15,10 +15,12 @@ def describe_model(model: Model, shown_servers: dict[str, int]) -> dict[str, Any
     for name, servers in shown_servers.items():
         if devices.get(name, {}).get("kind") == "delay":
             devices[name]["servers_at_least"] = servers
+    cycle = next((network.cycle for network in classes_of(model).values() if network.cycle), None)
+    rest = {"devices": devices} | ({"cycle": {"seconds": cycle.seconds, "loads": list(cycle.loads)}} if cycle else {})
     if isinstance(model, Network):
-        return {"schema": MODEL_SCHEMA, **_workload(model), "devices": devices}
+        return {"schema": MODEL_SCHEMA, **_workload(model), **rest}
     classes = {name: _workload(network) for name, network in model.classes.items()}
-    return {"schema": MODEL_SCHEMA, "classes": classes, "devices": devices}
+    return {"schema": MODEL_SCHEMA, "classes": classes, **rest}
 
 
 def _workload(network: Network) -> dict[str, float]:
@@ -40,4 +42,7 @@ def _describe_device(model: Model, shared: Device) -> dict[str, Any]:
         times = by_class(lambda device: [device.service_time / speed for speed in device.speeds])
         return {"service_time_by_queue_length": times, **visits}
     capacity = {"kind": "delay"} if shared.servers is None else {"servers": shared.servers}
-    return {"service_time": by_class(lambda device: device.service_time), **visits, **capacity}
+    factors = by_class(lambda device: device.wait_factor)
+    is_scaled = any(each != 1 for each in (factors.values() if isinstance(factors, dict) else [factors]))
+    scaling = {"wait_factor": factors} if is_scaled else {}
+    return {"service_time": by_class(lambda device: device.service_time), **visits, **capacity, **scaling}

@@ -19,9 +19,13 @@ from qnlog.model.solver import solve_or_blend
 from qnlog.model.target import Target
 from qnlog.wording import listing
 
-_COLUMN_TYPES: dict[str, Any] = {"stable": "boolean", "users": "Int64", "suggested": bool} | dict.fromkeys(
-    ("throughput", "response_time", "utilization", "max_throughput"), float
-)
+_COLUMN_TYPES: dict[str, Any] = {
+    "stable": "boolean",
+    "beyond_observed": "boolean",
+    "users": "Int64",
+    "suggested": bool,
+} | dict.fromkeys(("throughput", "response_time", "utilization", "max_throughput"), float)
+_NOT_IN_LADDER = ["suggested", "throughput_interval", "response_time_interval", "beyond_observed", "peak"]
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,8 @@ def look_ahead(
     bottleneck = find_bottleneck(
         network, subject.shown_servers, subject.load or today.throughput or network.arrival_rate
     )
+    if subject.draws and bottleneck.max_throughput:
+        bottleneck = replace(bottleneck, max_throughput_interval=subject.draws.of_ceiling(network))
     is_mixed = bool(users) and network.users is None
     # Without a ceiling, delays are all there is to solve; with an unknown one, nothing can be said.
     is_solvable, ceiling = today.stable is not None, bottleneck.max_throughput
@@ -126,7 +132,7 @@ def _table(predictions: list[Prediction]) -> pd.DataFrame:
 
 def _ladder_table(rungs: list[tuple[Prediction, str, float | None]]) -> pd.DataFrame:
     own = pd.DataFrame([rung[1:] for rung in rungs], columns=["step", "gain"]).astype({"gain": float})
-    return pd.concat([own, _table([rung[0] for rung in rungs]).drop(columns="suggested")], axis=1)
+    return pd.concat([own, _table([rung[0] for rung in rungs]).drop(columns=_NOT_IN_LADDER)], axis=1)
 
 
 def _sizing(

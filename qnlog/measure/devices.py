@@ -6,7 +6,8 @@ import numpy as np
 
 from qnlog.ingest.log import Log
 from qnlog.measure.drift import LARGE_DRIFT, Drift, find_drift
-from qnlog.measure.parallelism import infer_from_presence
+from qnlog.measure.excerpt import Excerpt
+from qnlog.measure.parallelism import infer_from_presence, infer_from_sharing
 from qnlog.measure.profile import ARRIVALS, COMPLETIONS, FEW_VISITS, LOST_LINES, STARTS
 from qnlog.measure.servers import Servers, highest_level, infer_from_ceiling, infer_from_waiting, lower_limit
 from qnlog.measure.sweep import DeviceSweep, area_in_service, find_initial_levels, sweep
@@ -18,6 +19,7 @@ from qnlog.stream.rows import SECOND, Array, Kind
 PRESENT, SERVING = range(2)
 _VISITS_TO_JUDGE_THE_CLOCK = 100
 _TICKS_TO_SHOW_OVERLAP = 2
+_NO_WAITING = 1.01
 _VISITS_TO_JUDGE_FROM_OUTSIDE = 1000
 
 
@@ -50,6 +52,7 @@ class DeviceFlow:
     in_flight: tuple[int, int]
     is_overlap_false: bool = False
     watched: dict[str, Array] = field(default_factory=dict)
+    samples: int = 0
     unscaled: "DeviceFlow | None" = None
 
     @property
@@ -71,13 +74,13 @@ class DeviceFlow:
 
 
 def measure_devices(
-    log: Log, timeline: Timeline, tally: Tally, pairing: Pairing, given: dict[int, Servers]
+    log: Log, timeline: Timeline, tally: Tally, pairing: Pairing, given: dict[int, Servers], excerpt: Excerpt | None
 ) -> dict[int, DeviceFlow]:
     profile, grid = timeline.profile, timeline.grid
     # Repair leaves every visit whole, so only unpaired levels can start above zero.
     unpaired = (profile.follows_present | profile.follows_serving) & (~pairing.paired | profile.follows_busy)
     initial = find_initial_levels(timeline, unpaired)
-    sweeps = sweep(timeline, initial)
+    sweeps = sweep(timeline, initial, excerpt)
 
     def known(values: Array, devices: Array) -> Array:
         return np.where(devices[:, None], values, np.nan)
@@ -121,9 +124,11 @@ def measure_devices(
         flow = _without_phantoms(flow, began_service[code], grid.seconds)
         is_false = _is_overlap_false(flow, log, code)
         flow = replace(flow, is_clock_coarse=is_false or _is_clock_coarse(flow, log.tick), is_overlap_false=is_false)
-        flows[code] = replace(
-            flow, servers=given.get(code) or _infer_servers(flow, began_service[code].sum(), log, code)
+        flow = replace(
+            flow,
+            servers=given.get(code) or _infer_servers(flow, began_service[code].sum(), log, code, pairing.gained[code]),
         )
+        flows[code] = flow if code in log.meters else _as_shared(flow)
 
     counts = np.zeros(len(log.devices), np.int64)
     for code, flow in flows.items():
@@ -135,6 +140,20 @@ def measure_devices(
         if counts[code]:
             flows[code] = replace(flows[code], busy_time=busy_time)
     return flows
+
+
+def _as_shared(flow: DeviceFlow) -> DeviceFlow:
+    """Where jobs start as they arrive and then slow each other down, their starts say nothing of service."""
+    if flow.busy_from != "starts" or flow.sweep is None or flow.is_clock_coarse or flow.drift:
+        return flow
+    if not flow.area.sum() <= _NO_WAITING * flow.busy_time.sum() or flow.servers.basis not in ("lower_limit", "given"):
+        return flow
+    if flow.servers.count and flow.servers.basis == "given":
+        seconds = flow.sweep.in_period["seconds"]
+        is_shared = seconds[flow.servers.count + 1 :].any() and infer_from_sharing(flow.sweep.in_period) is not None
+        return replace(flow, busy_from="presence") if is_shared else flow
+    servers = infer_from_sharing(flow.sweep.in_period)
+    return replace(flow, busy_from="presence", servers=servers) if servers else flow
 
 
 def _without_phantoms(flow: DeviceFlow, began_service: Array, seconds: Array) -> DeviceFlow:
@@ -173,7 +192,7 @@ def _is_overlap_false(flow: DeviceFlow, log: Log, code: int) -> bool:
     return bool((overlapped or code in log.truncated) and seconds < _TICKS_TO_SHOW_OVERLAP * visits * tick / SECOND)
 
 
-def _infer_servers(flow: DeviceFlow, visits_in_period: float, log: Log, code: int) -> Servers:
+def _infer_servers(flow: DeviceFlow, visits_in_period: float, log: Log, code: int, gained: Array) -> Servers:
     if flow.busy_from == "presence":
         withheld = flow.drift is not None or flow.has_unsure_baseline
     else:
@@ -188,7 +207,7 @@ def _infer_servers(flow: DeviceFlow, visits_in_period: float, log: Log, code: in
     # The period speaks first, as servers come and go; the rest of the log helps out where it was too quiet.
     for histogram, visits in ((flow.sweep.in_period, visits_in_period), (flow.sweep.in_log, visits_in_log)):
         if flow.busy_from == "presence":
-            servers = infer_from_presence(histogram)
+            servers = infer_from_presence(histogram, gained)
         elif np.isnan(flow.area[0]):
             servers = infer_from_ceiling(histogram, visits)
         else:

@@ -11,6 +11,7 @@ from qnlog.errors import QnlogError
 from qnlog.ingest.log import Log
 from qnlog.measure.devices import DeviceFlow, measure_devices
 from qnlog.measure.entry import guess_entry, least_visited
+from qnlog.measure.excerpt import MOST_EVENTS, Detail, Excerpt
 from qnlog.measure.grid import Grid, make_grid
 from qnlog.measure.jobs import follow_jobs
 from qnlog.measure.metered import with_amounts
@@ -46,16 +47,17 @@ class Measurement:
     has_only_finished_visits: bool
     sample_rate: float | None
     stamp_seconds: float
+    detail: Detail | None
 
 
-def measure(log: Log, options: Options) -> Measurement:
+def measure(log: Log, options: Options, in_detail: bool = False) -> Measurement:
     given = {log.code_of(name, "--servers"): Servers(count, "given") for name, count in options.servers.items()}
     given |= {log.code_of(name, "--delay"): Servers(None, "delay") for name in options.delays}
     if log.system is not None:
         given[log.system] = Servers(None, "delay")
     grid = make_grid(log, options)
     reference = None if options.reference is None else log.code_of(options.reference, "--reference")
-    measurement = measure_on(log, grid, given, reference)
+    measurement = measure_on(log, grid, given, reference, in_detail=in_detail)
     if reference is not None and np.isnan(measurement.system.done[0]):
         raise QnlogError(f'--reference: {log.name} has no completions at "{options.reference}". Name another device.')
     return measurement
@@ -67,13 +69,15 @@ def measure_on(
     given: dict[int, Servers],
     reference: int | None,
     keep_stays: Callable[[Rows], None] | None = None,
+    in_detail: bool = False,
 ) -> Measurement:
     """`keep_stays` is handed the whole visits to devices that log no starts."""
     profile = Profile.of(log)
+    excerpt = Excerpt(grid, log.devices, _events_in_period(log, grid)) if in_detail else None
     with ExitStack() as stack:
         assumed, probes, stays, chunks, user_events = (stack.enter_context(Spool()) for _ in range(5))
         before_all = min(log.first, int(grid.edges[0])) - 1
-        pairing = follow_visits(log, profile, before_all, assumed, probes, stays)
+        pairing = follow_visits(log, profile, before_all, assumed, probes, stays, excerpt)
         if keep_stays:
             for rows in probes.batches():
                 keep_stays(rows)
@@ -83,12 +87,12 @@ def measure_on(
             tally.add(events)
         fill_timeline(chunks, chain(log.all_events(), assumed.batches()), probes)
         timeline = Timeline(chunks, profile, grid, before_all, max(log.last, int(grid.edges[-1])))
-        flows = with_amounts(measure_devices(log, timeline, tally, pairing, given), log, grid, given)
+        flows = with_amounts(measure_devices(log, timeline, tally, pairing, given, excerpt), log, grid, given)
 
         jobs = entry = None
         ends = log.counts[:, [Kind.COMPLETION, Kind.DROP]].sum()
         if ends and sum(stays.sizes) >= _LEAST_SHARE_WITH_JOB_ID * ends:
-            jobs = follow_jobs(stays, grid, len(log.devices), before_all, user_events)
+            jobs = follow_jobs(stays, grid, log, before_all, user_events, excerpt)
         else:
             entry = guess_entry(timeline, [code for code in log.resources if profile.logs(Kind.COMPLETION)[code]])
             if entry is None:
@@ -118,7 +122,16 @@ def measure_on(
         logged=tally.count(*(kind for kind in Kind if kind <= Kind.BUSY_END)).sum(axis=0),
         mismatched_ids=[log.devices[code] for code in log.resources if pairing.mismatched[code]],
         has_only_finished_visits=bool(log.visits.sizes) and not (log.events.sizes or pairing.in_flight_at_end.any()),
+        detail=excerpt.detail() if excerpt else None,
         sample_rate=log.sample_rate,
         stamp_seconds=max((log.stamp_ticks[code] for code in flows if flows[code].is_overlap_false), default=0)
         / SECOND,
+    )
+
+
+def _events_in_period(log: Log, grid: Grid) -> int:
+    if log.counts.sum() <= MOST_EVENTS or (grid.edges[0] <= log.first and grid.edges[-1] >= log.last):
+        return int(log.counts.sum())
+    return sum(
+        int(((each["time"] >= grid.edges[0]) & (each["time"] < grid.edges[-1])).sum()) for each in log.all_events()
     )

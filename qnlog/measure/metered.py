@@ -120,7 +120,7 @@ def _from_samples(flow: DeviceFlow, meter: Meter, own: Rows, covered: Rows, grid
     for rate, counted in (("arrived", "arrivals"), ("completed", "completions")):
         if rate in watched:
             columns[counted], watched[counted] = columns[rate], watched[rate]
-    flow = replace(flow, watched=watched, **columns)
+    flow = replace(flow, watched=watched, samples=0 if meter.edges is None else len(meter.edges), **columns)
     if "arrived" in watched and "completed" in watched:
         growth = (flow.arrived - flow.completed) * (watched["arrived"] & watched["completed"])
         present = exact(np.concatenate([[0], np.cumsum(growth)]))

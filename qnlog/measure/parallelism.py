@@ -13,9 +13,16 @@ _CLEARLY_BETTER = 25
 # Among counts whose log-likelihoods are this close, the smallest is taken.
 _AS_GOOD = 1
 _MOST_RATE_MISFIT = 0.04
+_VISITS_TO_SHOW_SHARING = 1000
+_LEAST_SLOWDOWN = 1.1
+_MOST_SHARE_AHEAD = 0.002
+_ALLOWANCE = 0.25
+_STAY_SUMS = ("finders", "stay", "stay_squared")
+_MOST_UTILIZATION_SHOWN = 0.93
 
 
-def infer_from_presence(histogram: Histogram) -> Servers:
+def infer_from_presence(histogram: Histogram, gained: Array) -> Servers:
+    """`gained` counts the visits that got at least 0, 1, 2... places ahead of their turn."""
     seconds, completions = histogram["seconds"], histogram["completions"]
     peak = highest_level(seconds)
     if peak <= 1:
@@ -27,14 +34,41 @@ def infer_from_presence(histogram: Histogram) -> Servers:
     busy_time = np.cumsum(seconds_with_at_least)[candidates - 1]
     if histogram["finders"].sum() >= max(_LEAST_VISITS, completions.sum() / 2):
         count = _fit_stays(histogram, candidates, busy_time / completions.sum())
+        if count and (in_turn := _count_by_order(seconds, gained)):
+            return Servers(in_turn, "stays")
+        is_passed = count and gained[min(count, len(gained) - 1)] > _MOST_SHARE_AHEAD * gained[0]
+        if count and count > 1 and (is_passed or _is_slowed_in_company(histogram, count)):
+            # Jobs are not taken in order, so their stays mislead and only the rates can tell.
+            return Servers(_likeliest_count(histogram, candidates, busy_time)[0], "rates")
         return Servers(count, "stays") if count else lower_limit(peak)
     return _fit_rates(histogram, candidates, busy_time) or lower_limit(peak)
+
+
+def _count_by_order(seconds: Array, gained: Array) -> int | None:
+    """Where service varies, many jobs pass all the others in service, and none passes one more."""
+    for count in range(2, min(len(seconds), len(gained))):
+        if gained[count] <= gained[count - 1] / 50:
+            with_all_at_work = gained[0] * seconds[count - 1 :].sum() / seconds.sum()
+            is_cliff = gained[count - 1] >= max(_LEAST_VISITS, with_all_at_work / count / 5)
+            return count if is_cliff and seconds[count + 1 :].any() else None
+    return None
+
+
+def _is_slowed_in_company(histogram: Histogram, count: int) -> bool:
+    """Taken in order, a job that finds the last server free stays no longer than one that finds more free."""
+    sums = [[histogram[name][part].sum() for part in (slice(count - 1), count - 1)] for name in _STAY_SUMS]
+    finders, total, squares = np.array(sums)
+    if finders.min() < _LEAST_VISITS:
+        return False
+    mean = total / finders
+    error = np.sqrt(((squares / finders - mean**2).clip(0) / finders).sum())
+    return bool(mean[1] - mean[0] > max(0.05 * mean[0], 4 * error))
 
 
 def _fit_stays(histogram: Histogram, candidates: Array, service_times: Array) -> int | None:
     """A job that finds fewer than m others stays one service time; each one more adds a service time over m."""
     found = np.flatnonzero(histogram["finders"])
-    finders, total, squares = (histogram[name][found] for name in ("finders", "stay", "stay_squared"))
+    finders, total, squares = (histogram[name][found] for name in _STAY_SUMS)
     if not total.any():
         return None
     mean = total / finders
@@ -56,8 +90,11 @@ def _fit_stays(histogram: Histogram, candidates: Array, service_times: Array) ->
     return int(candidates[np.argmax(scores <= scores.min() + _AS_GOOD * min(variability, 1))])
 
 
-def _fit_rates(histogram: Histogram, candidates: Array, busy_time: Array) -> Servers | None:
-    """The completion rate rises with the jobs present until every server is at work."""
+def _likeliest_count(histogram: Histogram, candidates: Array, busy_time: Array) -> tuple[int, float, float]:
+    """The completion rate rises with the jobs present until every server is at work.
+
+    Also gives twice the log-likelihood ratio over a pure delay, and how far the completions stray from that shape.
+    """
     seconds, completions = histogram["seconds"][1:], histogram["completions"][1:]
     present = np.arange(1, len(seconds) + 1)
     total = completions.sum()
@@ -65,18 +102,72 @@ def _fit_rates(histogram: Histogram, candidates: Array, busy_time: Array) -> Ser
     beyond = total - np.cumsum(completions)
     likelihood = (log_at_work + beyond * np.log(present))[candidates - 1] - total * np.log(busy_time)
     as_delay = log_at_work[-1] - total * np.log(seconds @ present)
-    if 2 * (likelihood.max() - as_delay) < _CLEARLY_BETTER:
-        return None
-    if _has_one_server(histogram):
-        return Servers(1, "rates")
     count = int(candidates[np.argmax(likelihood >= likelihood.max() - _AS_GOOD)])
-    # Unless service is near exponential, the rates depart from that shape and the count cannot be trusted.
     expected = np.minimum(present, count) * seconds * total / busy_time[count - 1]
-    misfit = np.abs(np.cumsum(completions - expected)).max()
-    fits = misfit <= _MOST_RATE_MISFIT * total / 2 + np.sqrt(total) / 2
+    return count, float(2 * (likelihood.max() - as_delay)), float(np.abs(np.cumsum(completions - expected)).max())
+
+
+def _fit_rates(histogram: Histogram, candidates: Array, busy_time: Array) -> Servers | None:
+    count, evidence, misfit = _likeliest_count(histogram, candidates, busy_time)
+    if evidence < _CLEARLY_BETTER:
+        return None
+    if _has_one_server(histogram) or (count == 1 and _second_job_adds_little(histogram)):
+        return Servers(1, "rates")
+    # Unless service is near exponential or shared, the rates depart from their shape.
     gaps, _, variability = _gaps_after(histogram, slice(count, None))
-    is_exponential = abs(variability - 1) <= 0.15 + 6 / np.sqrt(max(gaps, 1))
-    return Servers(count, "rates") if fits and is_exponential else Servers(count, "assumed", 1)
+    is_exponential = abs(variability - 1) <= 0.05 + 5 / np.sqrt(max(gaps, 1))
+    total = histogram["completions"].sum()
+    if misfit <= np.sqrt(total) * 0.8 + is_exponential * _MOST_RATE_MISFIT * total / 2:
+        return Servers(count, "rates")
+    corrected = _count_despite_variability(histogram, candidates, busy_time)
+    return Servers(corrected, "rates") if corrected else Servers(count, "assumed", 1)
+
+
+def _count_despite_variability(histogram: Histogram, candidates: Array, busy_time: Array) -> int | None:
+    """The count at which service takes as long while servers are free as it does on the whole.
+
+    Regular service seems slower while servers are free, and variable service faster. The allowance for that was
+    measured on simulated queues of 2 to 16 servers.
+    """
+    seconds, completions = histogram["seconds"], histogram["completions"]
+    if completions.sum() < _VISITS_TO_SHOW_SHARING:
+        return None
+    before = np.inf
+    for count in candidates[1:].tolist():
+        gaps, _, variability = _gaps_after(histogram, slice(count, None))
+        if (done_while_free := completions[:count].sum()) < _LEAST_VISITS:
+            continue
+        if gaps < _LEAST_VISITS:
+            return None
+        slower = np.log(
+            seconds[:count] @ np.arange(count) / done_while_free / (busy_time[count - 1] / completions.sum())
+        )
+        excess = slower + _ALLOWANCE * seconds[count:].sum() / seconds.sum() * np.log(max(variability, 0.1))
+        if excess < 0:
+            return count - int(before < -excess) if np.isfinite(before) or count == 2 else None
+        before = excess
+    return None
+
+
+def infer_from_sharing(histogram: Histogram) -> Servers | None:
+    """For jobs that all start at once. Shared servers give rates that level off, whatever the service is like."""
+    seconds, completions = histogram["seconds"], histogram["completions"]
+    peak, total = highest_level(seconds), completions[1:].sum()
+    if peak <= 1 or total < _VISITS_TO_SHOW_SHARING:
+        return None
+    candidates = np.arange(1, min(peak - 1, _MOST_SERVERS_TRIED) + 1)
+    busy_time = np.cumsum(np.cumsum(seconds[::-1])[::-1][1:])[candidates - 1]
+    count, evidence, _ = _likeliest_count(histogram, candidates, busy_time)
+    slowdown = seconds @ np.arange(len(seconds)) / busy_time[count - 1]
+    # A slow spell also holds more jobs at the same rate, and would pass for servers that are never idle.
+    has_spare = busy_time[count - 1] < _MOST_UTILIZATION_SHOWN * count * seconds.sum()
+    is_shown = evidence > 4 * _CLEARLY_BETTER and slowdown >= _LEAST_SLOWDOWN and has_spare
+    return Servers(count, "rates") if is_shown else None
+
+
+def _second_job_adds_little(histogram: Histogram) -> bool:
+    completions, seconds = histogram["completions"][1:3], histogram["seconds"][1:3]
+    return bool(completions.min() >= _LEAST_VISITS and completions[1] * seconds[0] < 1.35 * completions[0] * seconds[1])
 
 
 def _has_one_server(histogram: Histogram) -> bool:

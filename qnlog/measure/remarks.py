@@ -7,7 +7,7 @@ import numpy as np
 
 from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.measurement import Measurement
-from qnlog.wording import count, duration, listing, shorten
+from qnlog.wording import count, duration, listing, percent, shorten
 
 _BUSY_TIME_FROM = {
     "busy": "is from busy events",
@@ -48,6 +48,11 @@ def guesses(measurement: Measurement) -> Iterator[str]:
         )
     ):
         yield f"The samples of {names} cover part of the period. Utilization and demand there are over that part."
+    if measurement.detail and measurement.detail.share < 1:
+        yield (
+            f"Percentiles and the tests of assumptions rest on {percent(measurement.detail.share)} of the period, "
+            "in evenly spaced runs. Counts, means and flow balance rest on all of it."
+        )
     for source, how in _BUSY_TIME_FROM.items():
         if names := _names([flow for flow in measurement.devices if flow.busy_from == source]):
             yield f"Busy time {how} at {names}."

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from qnlog.measure.excerpt import Excerpt
 from qnlog.measure.tally import TimeSums
 from qnlog.measure.timeline import Intervals, Timeline
 from qnlog.stream.rows import NEVER, NONE, SECOND, Array, begins_run
@@ -124,7 +125,8 @@ class DeviceSweep:
 
         inside = (each.bucket > 0) & (each.bucket < self.buckets - 1)
         if follows_serving:
-            sums = [("seconds", each.serving, seconds, inside), ("waiting", each.serving, seconds * waiting, inside)]
+            by_serving = {"seconds": seconds, "waiting": seconds * waiting, "completions": each.completions}
+            sums = [(name, each.serving, weights, inside) for name, weights in by_serving.items()]
         else:
             sums = self._sums_by_jobs_present(each, seconds, gaps, inside)
         for name, levels, weights, is_inside in sums:
@@ -152,12 +154,14 @@ class DeviceSweep:
         ]
 
 
-def sweep(timeline: Timeline, initial: InitialLevels) -> dict[int, DeviceSweep]:
+def sweep(timeline: Timeline, initial: InitialLevels, excerpt: Excerpt | None) -> dict[int, DeviceSweep]:
     profile = timeline.profile
     followed = profile.follows_present | profile.follows_serving
     sweeps = {int(device): DeviceSweep(timeline.grid.slices + 2) for device in np.flatnonzero(followed)}
     for each in timeline.intervals(followed, initial.present, initial.serving):
         sweeps[each.device].add(each, profile.follows_serving[each.device])
+        if excerpt:
+            excerpt.add_intervals(each)
     return sweeps
 
 

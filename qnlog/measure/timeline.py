@@ -25,6 +25,7 @@ class Intervals:
     """
 
     device: int
+    time: Array
     bucket: Array
     nanoseconds: Array
     present: Array
@@ -84,6 +85,7 @@ class Timeline:
             probed_stay = np.add.reduceat(probed_stay, np.concatenate([[0], lasts[:-1] + 1]))
         return Intervals(
             device=device,
+            time=instants[1:],
             bucket=np.searchsorted(all_edges, instants[:-1], side="right"),
             nanoseconds=np.diff(instants),
             present=present_level[:-1],

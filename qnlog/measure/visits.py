@@ -7,6 +7,8 @@ from itertools import chain
 import numpy as np
 
 from qnlog.ingest.log import Log
+from qnlog.measure.excerpt import Excerpt
+from qnlog.measure.overtaking import places_gained
 from qnlog.measure.pairing import pair_events
 from qnlog.measure.profile import Profile
 from qnlog.measure.repair import Repairer, WholeVisits, first_time, is_whole, last_time
@@ -16,15 +18,21 @@ from qnlog.stream.spool import Spool
 
 @dataclass(frozen=True)
 class Pairing:
-    """By device: whether its visits are `paired`, whether its ids failed to match, and its jobs in flight."""
+    """By device: whether its visits are `paired`, whether its ids failed to match, and its jobs in flight.
+
+    `gained` counts, where no starts are logged, the visits that got so many places ahead of their turn.
+    """
 
     paired: Array
     mismatched: Array
     in_flight_at_start: Array
     in_flight_at_end: Array
+    gained: Array
 
 
-def follow_visits(log: Log, profile: Profile, before_all: int, assumed: Spool, probes: Spool, stays: Spool) -> Pairing:
+def follow_visits(
+    log: Log, profile: Profile, before_all: int, assumed: Spool, probes: Spool, stays: Spool, excerpt: Excerpt | None
+) -> Pairing:
     """Fills three spools.
 
     `assumed` gets the events that stand in for missing lines. `probes` gets the arrival and stay of each whole visit
@@ -45,7 +53,10 @@ def follow_visits(log: Log, profile: Profile, before_all: int, assumed: Spool, p
         for visits in all_visits():
             visits = visits if paired.all() else take(visits, paired[visits["device"]])
             device = visits["device"]
-            probed = take(visits, profile.follows_only_present[device] & is_whole(visits, profile))
+            are_whole = is_whole(visits, profile)
+            if excerpt:
+                excerpt.add_visits(take(visits, are_whole & (profile.follows_present | profile.follows_starts)[device]))
+            probed = take(visits, profile.follows_only_present[device] & are_whole)
             probes.append(
                 {"time": probed["arrival"], "device": probed["device"], "stay": probed["end"] - probed["arrival"]}
             )
@@ -56,7 +67,7 @@ def follow_visits(log: Log, profile: Profile, before_all: int, assumed: Spool, p
             stays.append(take(stay, visits["job"] != NONE))
             at_start += np.bincount(device[stay["begin"] == before_all], minlength=len(paired))
             at_end += np.bincount(device[stay["end"] == NEVER], minlength=len(paired))
-    return Pairing(paired, has_ids & ~paired, at_start, at_end)
+    return Pairing(paired, has_ids & ~paired, at_start, at_end, places_gained(probes, len(paired)))
 
 
 def _pair(log: Log, has_ids: Array) -> Iterator[Rows]:

@@ -18,7 +18,7 @@ from qnlog.model.laws import (
     service_demand_law,
     utilization_law,
 )
-from qnlog.model.network import Device, MultiClass, Network
+from qnlog.model.network import Cycle, Device, MultiClass, Network
 from qnlog.model.queues import QueueSolution, single_queue
 from qnlog.model.routing import central_server_routing, closed_visits, open_visits
 from qnlog.model.sizing import Speedup, least_speedup, most_arrival_rate, most_users
@@ -29,6 +29,7 @@ __all__ = [
     "Bounds",
     "Change",
     "Curve",
+    "Cycle",
     "Device",
     "DeviceSolution",
     "ModelError",

@@ -47,7 +47,8 @@ def fewest_servers(model: Model, target: float, *, job_class: str | None = None)
     ):
         return None
     needed = +Counter({name: min(floor(least[name]) + 1, MOST_SERVERS) - servers for name, servers in now.items()})
-    additions = _by_waiting_saved(most, Counter(now) + needed)
+    factors = {each.name: each.wait_factor for each in as_one_class(model).devices}
+    additions = _by_waiting_saved(most, factors, Counter(now) + needed)
     order: list[str] = []
 
     def with_first(count: int) -> Counter[str]:
@@ -86,7 +87,7 @@ def _busy_servers(model: Model, target: float) -> tuple[dict[str, float], dict[s
     return least, most
 
 
-def _by_waiting_saved(loads: dict[str, float], servers: Counter[str]) -> Iterator[str]:
+def _by_waiting_saved(loads: dict[str, float], factors: dict[str, float], servers: Counter[str]) -> Iterator[str]:
     """Where each further server goes: to the most saturated device, or else where it saves the most waiting."""
 
     def entry(name: str) -> tuple[int, float, str]:
@@ -96,7 +97,7 @@ def _by_waiting_saved(loads: dict[str, float], servers: Counter[str]) -> Iterato
             before, after = (single_queue(loads[name], 1, servers[name] + more).jobs_waiting for more in (0, 1))
         except UnstableError as error:
             return 0, -error.utilization, name
-        return 1, after - before, name
+        return 1, factors[name] * (after - before), name
 
     heap = sorted(map(entry, servers))
     while heap and heap[0][1] < 0:

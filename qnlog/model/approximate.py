@@ -5,6 +5,9 @@ Any other device is given the stretch that it would have under Poisson arrivals 
 """
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -29,6 +32,12 @@ class Approximation:
         self._slopes[list(queues)] = np.exp([weights.log_ratio for weights in queues.values()])
         self._uneven = np.array([place for place, weights in queues.items() if not weights.is_geometric], int)
         self._tables = PoissonTables([queues[place] for place in self._uneven])
+
+    def thinking(self, think_times: Floats) -> Self:
+        """The same with other think times, and without making its tables again."""
+        other = copy(self)
+        other._problem = replace(self._problem, think_times=think_times)
+        return other
 
     def schweitzer(self) -> tuple[Floats, Floats]:
         """Taking a job away leaves the others spread over the devices as they were."""

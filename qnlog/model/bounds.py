@@ -25,11 +25,12 @@ def asymptotic_bounds(network: Network) -> Bounds:
 def balanced_job_bounds(network: Network) -> Bounds:
     """Tighter bounds: at best the queues all have the mean demand, and at worst the bottleneck's.
 
-    The optimistic side takes a multi-server device as a delay under a ceiling. With a load-dependent device these are
-    the asymptotic bounds. An open network that is saturated has no bounds on response time.
+    The optimistic side takes a multi-server device as a delay under a ceiling. With a load-dependent device, a wait
+    factor or a cycle, these are the asymptotic bounds. An open network that is saturated has no bounds on
+    response time.
     """
     queues = network.ranking
-    if any(device.speeds for device in queues) or network.users == 0:
+    if any(device.speeds or device.wait_factor != 1 for device in queues) or network.cycle or network.users == 0:
         return asymptotic_bounds(network)
     demand, queued = network.total_demand, sum(device.demand for device in queues)
     singles = [device.demand for device in queues if device.servers == 1]

@@ -88,7 +88,7 @@ def _changed(network: Network, change: Change) -> Network:
         devices = [_changed_device(each, change) if each.name == change.target else each for each in network.devices]
         return replace(network, devices=devices)
     if change.quantity == "users":
-        return replace(network, users=round(change.value), arrival_rate=0)
+        return replace(network, users=round(change.value), arrival_rate=0, cycle=None)
     if change.quantity == "think":
         return replace(network, think_time=change.value)
     if network.users is None:

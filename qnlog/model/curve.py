@@ -1,5 +1,6 @@
 """Exact MVA's whole curve, from one user up."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from qnlog.model.errors import ModelError
 from qnlog.model.network import Network
 from qnlog.model.problem import problem_of
 from qnlog.model.solver import choose_method
+from qnlog.model.variability import has_wait_factors, scaled_curve
 from qnlog.model.weights import Floats
 
 
@@ -23,14 +25,13 @@ class Curve:
     throughput: Floats
     response_time: Floats
     _network: Network = field(repr=False)
-    _convolution: Convolution = field(repr=False)
+    _queues: Callable[[], Floats] = field(repr=False)
 
     @cached_property
     def queue_lengths(self) -> dict[str, Floats]:
         """By device."""
-        stretches, _ = self._convolution.stretches(self.users - 1)
-        devices = zip(self._network.devices, stretches.T, strict=True)
-        return {device.name: self.throughput * device.demand * stretch for device, stretch in devices}
+        queues = self._queues()[: len(self.users)].T
+        return {device.name: queue for device, queue in zip(self._network.devices, queues, strict=True)}
 
 
 def mva_curve(
@@ -48,10 +49,19 @@ def mva_curve(
         raise ModelError("users: a curve needs a closed network. Give the most users to solve for.")
     problem = problem_of(network)
     choose_method(problem, "exact")
-    convolution, users = Convolution(problem), np.arange(1, network.users + 1)
-    throughput = convolution.throughputs()
+    users = np.arange(1, network.users + 1)
+    if has_wait_factors(network):
+        throughput, scaled_queues = scaled_curve(network)
+        queues: Callable[[], Floats] = scaled_queues.copy
+    else:
+        convolution = Convolution(problem)
+        throughput = convolution.throughputs()
+
+        def queues() -> Floats:
+            return throughput[:, None] * problem.demands * convolution.stretches(users - 1)[0]
+
     response_time = np.maximum(users / throughput - network.think_time, least_response_time(network))
-    curve = Curve(users, throughput, response_time, network, convolution)
+    curve = Curve(users, throughput, response_time, network, queues)
 
     reached = (throughput >= until_throughput) | (response_time >= until_response_time)
     if until_queue_length < np.inf:

@@ -1,7 +1,7 @@
 """Queueing networks, with one class of jobs or several."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from math import isclose
@@ -15,7 +15,8 @@ class Device:
     """A station that each job visits `visits` times. `servers` is None for a pure delay, where nobody queues.
 
     `speeds` makes it load dependent: its pace with 1, 2, ... jobs present, as a factor on 1 / `service_time`. The last
-    one holds beyond.
+    one holds beyond. `wait_factor` scales the waiting at a device with servers, for arrivals or service that are more,
+    or less, variable than exponential.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Device:
     visits: float = 1.0
     servers: int | None = 1
     speeds: tuple[float, ...] = ()
+    wait_factor: float = 1.0
 
     def __post_init__(self) -> None:
         key = f"devices.{self.name}"
@@ -31,8 +33,11 @@ class Device:
             "visits": check_number(f"{key}.visits", self.visits),
             "servers": None if self.servers is None else check_count(f"{key}.servers", self.servers, 1, MOST_SERVERS),
             "speeds": tuple(check_number(f"{key}.speeds", speed, positive=True) for speed in self.speeds),
+            "wait_factor": check_number(f"{key}.wait_factor", self.wait_factor, positive=True),
         }
         vars(self).update(checked)
+        if self.wait_factor != 1 and (self.speeds or self.servers is None):
+            raise ModelError(f"{key}.wait_factor is for a device with servers. Leave it out.")
         if self.speeds and self.servers != 1:
             raise ModelError(f"{key} is load dependent, which already says how parallel it is. Leave out its servers.")
 
@@ -61,13 +66,31 @@ class Device:
 
 
 @dataclass(frozen=True)
+class Cycle:
+    """A load that repeats every `seconds`, in equal steps. `loads` are in proportion to the arrival rate in each."""
+
+    seconds: float
+    loads: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        loads = tuple(check_number("cycle.loads", load) for load in self.loads)
+        vars(self).update(seconds=check_number("cycle.seconds", self.seconds, positive=True), loads=loads)
+        if not any(loads):
+            raise ModelError("cycle.loads has no load. Give a number above 0 for some step.")
+
+
+@dataclass(frozen=True)
 class Network:
-    """One class of jobs. Closed if `users` is given; otherwise open, with jobs entering at `arrival_rate`."""
+    """One class of jobs. Closed if `users` is given; otherwise open, with jobs entering at `arrival_rate`.
+
+    With a `cycle`, that is the mean rate. It counts only where every class is open, and then holds for them all.
+    """
 
     devices: Sequence[Device]
     users: int | None = None
     think_time: float = 0.0
     arrival_rate: float = 0.0
+    cycle: Cycle | None = None
 
     def __post_init__(self) -> None:
         checked = {
@@ -150,13 +173,19 @@ class MultiClass:
     def blend(self, throughputs: Mapping[str, float]) -> Network:
         """One class whose jobs are these classes' mixed in proportion to their throughputs. Closed if they all are."""
         total = sum(throughputs.values())
-        visits, demands = ({device.name: 0.0 for device in self.devices} for _ in range(2))
+        visits, demands, extra_waits = ({device.name: 0.0 for device in self.devices} for _ in range(3))
         for name, throughput in throughputs.items():
             for device in self.classes[name].devices:
                 visits[device.name] += device.visits * throughput / total
                 demands[device.name] += device.demand * throughput / total
+                extra_waits[device.name] += (device.wait_factor - 1) * device.demand * throughput / total
         devices = [
-            replace(each, visits=visits[each.name], service_time=demands[each.name] / (visits[each.name] or 1))
+            replace(
+                each,
+                visits=visits[each.name],
+                service_time=demands[each.name] / (visits[each.name] or 1),
+                wait_factor=1 + extra_waits[each.name] / (demands[each.name] or 1),
+            )
             for each in self.devices
         ]
         mixed = {name: self.classes[name] for name, throughput in throughputs.items() if throughput}
@@ -164,7 +193,9 @@ class MultiClass:
             if any(network.users for network in mixed.values()):
                 # Users can hold a thrashing device at its best speed, so that is what limits the blend.
                 devices = [replace(each, speeds=tuple(accumulate(each.speeds, max))) for each in devices]
-            return Network(devices, arrival_rate=total)
+                return Network(devices, arrival_rate=total)
+            cycle = next((network.cycle for network in self.classes.values() if network.cycle), None)
+            return Network(devices, arrival_rate=total, cycle=cycle)
         think_time = sum(network.think_time * throughputs[name] for name, network in mixed.items()) / total
         return Network(devices, min(total_users(self), MOST_USERS), think_time)
 
@@ -190,3 +221,13 @@ def check_class(model: Model, name: str | None) -> None:
 
 def total_users(model: Model) -> int:
     return sum(network.users or 0 for network in classes_of(model).values())
+
+
+def each_network(model: Model, change: Callable[[str, Network], Network]) -> Model:
+    """`change` is given each class's name and network."""
+    networks = {name: change(name, network) for name, network in classes_of(model).items()}
+    return MultiClass(networks) if isinstance(model, MultiClass) else networks[""]
+
+
+def each_device(model: Model, change: Callable[[str, Device], Device]) -> Model:
+    return each_network(model, lambda name, one: replace(one, devices=[change(name, each) for each in one.devices]))

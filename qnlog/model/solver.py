@@ -10,6 +10,7 @@ from qnlog.model.errors import ModelError, UnstableError
 from qnlog.model.network import Model, MultiClass, Network, classes_of
 from qnlog.model.problem import Problem, problem_of, table_of
 from qnlog.model.solution import DeviceSolution, Solution
+from qnlog.model.variability import has_wait_factors, open_stretches, scaled_by_thinking, scaled_curve
 from qnlog.model.weights import Floats, chance_of_no_open_job
 
 Method = Literal["auto", "quick", "exact", "linearizer", "schweitzer"]
@@ -28,18 +29,36 @@ def solve(model: Model, method: Method = "auto") -> Solution:
     problem = problem_of(model)
     name = choose_method(problem, method)
     if name == "open":
-        stretches, empty = problem.stretches_when_alone(1), np.ones(len(model.devices))
-    elif name == "exact_mva":
-        stretches, empty = Convolution(problem).stretches()
-    elif name == "schweitzer":
-        stretches, empty = Approximation(problem).schweitzer()
-    else:
-        try:
-            stretches, empty = Approximation(problem).linearizer()
-        except ModelError:
-            # Millions of users magnify Linearizer's corrections, and now and then it does not settle.
-            return solve(model, "schweitzer")
-    return _as_solution(model, problem, name, stretches, empty)
+        return _as_solution(model, problem, name, open_stretches(model, problem), np.ones(len(model.devices)))
+    try:
+        return _as_solution(model, problem, name, *_closed_stretches(model, problem, name))
+    except ModelError:
+        if name != "linearizer":
+            raise
+        # Millions of users magnify Linearizer's corrections, and now and then it does not settle.
+        return solve(model, "schweitzer")
+
+
+def _closed_stretches(model: Model, problem: Problem, method: str) -> tuple[Floats, Floats]:
+    """Residence time over demand, by class and device; and each device's chance of no closed job."""
+
+    def solver(problem: Problem) -> tuple[Floats, Floats]:
+        if method == "exact_mva":
+            return Convolution(problem).stretches()
+        return Approximation(problem).schweitzer() if method == "schweitzer" else Approximation(problem).linearizer()
+
+    is_closed = np.array([bool(network.users) for network in classes_of(model).values()])
+    rows = np.where(is_closed, np.cumsum(is_closed) - 1, -1)
+    if not has_wait_factors(model):
+        stretches, empty = solver(problem)
+        return stretches[rows], empty
+    if isinstance(model, Network) and method == "exact_mva":
+        throughput, queues = scaled_curve(model)
+        empty = solver(problem)[1] if any(each.speeds for each in model.devices) else np.ones(len(model.devices))
+        return queues[-1:] / (throughput[-1] * problem.demands).clip(1e-300), empty
+    factors = np.where(table_of(model, "demand") > 0, table_of(model, "wait_factor"), 1)
+    stretches, empty = scaled_by_thinking(problem, factors[is_closed], solver)
+    return np.where(is_closed[:, None], stretches[rows], 1 + factors * (stretches[rows] - 1)), empty
 
 
 def solve_or_blend(model: Model, method: Method = "auto") -> tuple[Network, Solution | None]:
@@ -73,7 +92,7 @@ def choose_method(problem: Problem, method: Method) -> str:
 def _as_solution(model: Model, problem: Problem, method: str, stretches: Floats, empty: Floats) -> Solution:
     networks, demands, visits = classes_of(model), table_of(model, "demand"), table_of(model, "visits")
     is_closed = np.array([bool(network.users) for network in networks.values()])
-    residence = demands * stretches[np.where(is_closed, np.cumsum(is_closed) - 1, -1)]
+    residence = demands * stretches
     throughputs = np.array([network.arrival_rate for network in networks.values()])
     throughputs[is_closed] = problem.users / (residence[is_closed].sum(axis=1) + problem.think_times)
 

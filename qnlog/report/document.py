@@ -15,25 +15,15 @@ _SECTIONS = (
     *("system", "devices", "classes", "baseline", "bottleneck", "bounds", "balanced_bounds"),
     *("what_if", "ladder", "sizing", "users_curve", "warnings"),
 )
-_BALANCE_EFFECTS = {
-    "held": "Throughput can stand for the arrival rate, as the laws and the model need.",
-    "violated": "Averages over the period mix in unbalanced stretches; the model leaves those out where it can.",
-    "inconclusive": "The model assumes that arrivals equalled completions, which this log cannot confirm.",
-}
+_LOG_SECTIONS = (
+    *("period", "input", "flow_balance", "assumptions", "trust", "backtest", "laws", "peak", "bottleneck_by_time"),
+    *("routing", "rates_by_queue_length"),
+)
 
 
 def report_document(result: Result) -> dict[str, Any]:
-    sections = {name: getattr(result, name) for name in _SECTIONS}
-    if not isinstance(result, Analysis):
-        return document(**sections)
-    balance = result.flow_balance
-    assumption = {
-        "status": balance.status,
-        "devices": list(dict.fromkeys(finding.device for finding in balance.findings)),
-        "effect": _BALANCE_EFFECTS[balance.status],
-    }
-    assumptions = {"flow_balance": assumption}
-    return document(period=result.period, input=result.input, flow_balance=balance, assumptions=assumptions, **sections)
+    names = (*_LOG_SECTIONS, *_SECTIONS) if isinstance(result, Analysis) else _SECTIONS
+    return document(**{name: getattr(result, name) for name in names})
 
 
 def document(**sections: object) -> dict[str, Any]:

@@ -1,0 +1,99 @@
+"""Device homogeneity and service time homogeneity: a device's pace depends on no other queue, nor on its own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qnlog.checks.evidence import Assumption, Contrast, Evidence, Status, Verdict, contrast, is_above_usual
+from qnlog.measure.devices import DeviceFlow
+from qnlog.measure.service import Behavior
+from qnlog.wording import count, number, percent, shorten
+
+MOST_VARIABILITY = 2.0
+_MOST_CHANGE = 0.2
+_MOST_DEVICES_PAIRED = 8
+_DEVICE_EFFECTS: dict[Status, str] = {
+    "held": "Each device can be modelled on its own.",
+    "violated": "Long jobs hold up short ones; waits are scaled to match, and the ceiling is unaffected.",
+    "inconclusive": "Very variable service, or devices that hold each other up, would lengthen waits.",
+}
+_COUPLED = "One device holds up another, so demands will grow with load and the ceiling is too high."
+_TIME_EFFECTS: dict[Status, str] = {
+    "held": "Demands should stay as they are when queues grow.",
+    "violated": "The pace depends on the queue, and is unknown beyond the longest one logged; so is the ceiling.",
+    "inconclusive": "If service slows down under a long queue, the ceiling is too high.",
+}
+
+
+def check_device_homogeneity(evidence: Evidence) -> Assumption:
+    coupled = [each for flow in evidence.busiest[:_MOST_DEVICES_PAIRED] for each in _against_others(flow, evidence)]
+    verdicts = [_variability(flow, evidence.behaviors[flow.name]) for flow in evidence.busiest]
+    return evidence.conclude(coupled + verdicts, _DEVICE_EFFECTS | ({"violated": _COUPLED} if coupled else {}))
+
+
+def _variability(flow: DeviceFlow, behavior: Behavior) -> Verdict:
+    name = shorten(flow.name)
+    if behavior.is_shared:
+        return Verdict(flow.name, "held", f"Jobs share {name}, so the variability of their service does not matter.")
+    if behavior.service is None:
+        return Verdict(flow.name, "inconclusive", f"The log shows too few service times at {name}.")
+    variability = behavior.service.variability
+    text = f"Service at {name} has a coefficient of variation of {number(variability**0.5)}"
+    if variability <= MOST_VARIABILITY:
+        return Verdict(flow.name, "held", f"{text}, and did not slow with other queues.", variability)
+    if not flow.servers.is_capacity_known:
+        return Verdict(flow.name, "inconclusive", f"{text}, which will matter if jobs come to queue there.")
+    return Verdict(flow.name, "violated", f"{text}, and jobs take turns there.", variability)
+
+
+def _against_others(flow: DeviceFlow, evidence: Evidence) -> Iterator[Verdict]:
+    """Other queues are taken as they stood when a service began, so that it cannot have caused them."""
+    detail, service = evidence.detail, evidence.behaviors[flow.name].service
+    if service is None:
+        return
+    strata = detail.stratum(service.start) * 8 + np.log2(service.found.clip(1)).astype(int).clip(max=7)
+    for other in evidence.busiest[:_MOST_DEVICES_PAIRED]:
+        if other is flow or other.name not in detail.levels or other.drift:
+            continue
+        is_long = is_above_usual(detail.present_before(other.name, service.start), share_below=0.7)
+        found = contrast(service.seconds, is_long, strata)
+        if found and found.change > 0 and found.status(_MOST_CHANGE) == "violated":
+            text = f"took {percent(found.change)} longer when the queue at {shorten(other.name)} was long"
+            yield Verdict(flow.name, "violated", f"Service at {shorten(flow.name)} {text}.", 100 + found.change)
+
+
+def check_service_times(evidence: Evidence) -> Assumption:
+    return evidence.conclude([judge_pace(flow, evidence) for flow in evidence.busiest], _TIME_EFFECTS)
+
+
+def judge_pace(flow: DeviceFlow, evidence: Evidence) -> Verdict:
+    """Several servers complete more under a longer queue, but each at the same pace; that is no violation."""
+    name, behavior = shorten(flow.name), evidence.behaviors[flow.name]
+    found = [each for share in (0.5, 0.9) if (each := _pace(flow, behavior, evidence, share))]
+    if not found:
+        return Verdict(flow.name, "inconclusive", f"The log shows too little service under a queue at {name}.")
+    shown = next((each for each in reversed(found) if each.status(_MOST_CHANGE) == "violated"), found[0])
+    servers = flow.servers.count if flow.servers.is_capacity_known else None
+    how = f" ({count(servers, 'server')}{', shared' if behavior.is_shared else ''})" if servers else ""
+    change = f"{percent(abs(shown.change))} {'longer' if shown.change > 0 else 'less'}"
+    text = f"Service at {name}{how} took {change} under a long queue than under a short one."
+    status = shown.status(_MOST_CHANGE)
+    size = abs(shown.change) if status == "violated" else float(np.nansum(flow.busy_time)) / (servers or 1e9)
+    return Verdict(flow.name, status, text + (" That could be chance." if status == "inconclusive" else ""), size)
+
+
+def _pace(flow: DeviceFlow, behavior: Behavior, evidence: Evidence, share_below: float) -> Contrast | None:
+    """A long service lengthens the queue behind it, so each is set against the queue that it began with."""
+    if service := behavior.service:
+        is_long = is_above_usual(service.found, share_below=share_below)
+        return contrast(service.seconds, is_long, evidence.detail.stratum(service.start) // 4)
+    if behavior.curve is None or not flow.servers.is_capacity_known or flow.sweep is None:
+        return None
+    # Completion rates will do where they do not depend on the shape of the service time.
+    if not behavior.is_shared and abs(flow.sweep.service_gaps.variability() - 1) > 0.15:
+        return None
+    levels = evidence.detail.levels[flow.name]
+    work = levels["seconds"] * np.minimum(levels["present"], flow.servers.count or 1)
+    is_long = is_above_usual(levels["present"], levels["completions"], share_below)
+    rates = contrast(1.0 * levels["completions"], is_long, np.zeros(len(work), int), work)
+    return rates and Contrast(1 / rates.high, 1 / rates.low, rates.error / rates.high / rates.low)
