@@ -18,3 +18,9 @@ def assert_trouble(result, *words):
     assert "unexpected" not in result.stderr
     assert [word for word in words if word not in result.stderr] == [], result.stderr
     assert not Path("reports").exists()
+
+
+def as_modelled(what_ifs):
+    """Without what only a log can add."""
+    of_log = ("throughput_interval", "response_time_interval", "beyond_observed", "peak")
+    return [{key: value for key, value in row.items() if key not in of_log} for row in what_ifs]

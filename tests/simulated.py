@@ -15,6 +15,12 @@ def arrival_times(rng, *phases):
     return np.sort(np.concatenate(times))
 
 
+def daily_arrivals(rng, rate, swing, seconds):
+    """Quietest at either end, and busiest in the middle."""
+    times = arrival_times(rng, (seconds, rate * (1 + swing)))
+    return times[rng.random(len(times)) * (1 + swing) < 1 - swing * np.cos(2 * np.pi * times / seconds)]
+
+
 def service_times(rng, count, mean, cv=1.0):
     if cv == 1:
         return rng.exponential(mean, count)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import as_modelled
 from pytest import approx
 from simulated import arrival_times, as_events, closed_loop, queue, shared_server, then
 
@@ -62,12 +63,10 @@ def test_a_shared_server_with_no_starts_and_a_what_if_on_one_class():
     assert predicted == approx(simulated, rel=0.15)
 
 
-def test_short_jobs_that_wait_behind_long_ones_are_warned_of():
-    # The model has web at about 1 s, as if db were shared; in turn, Pollaczek and Khinchine give 1.9 s.
-    found = qnlog.analyze(two_classes(), target_response="web=1.3s")
-    assert any("gives web a response time" in warning for warning in found.warnings)
-    assert (found.sizing[0].met, found.sizing[0].most_arrival_rate) == (None, None)
-    assert "optimistic" in qnlog.analyze(two_classes(), target_response="web=5s").sizing[0].note
+def test_short_jobs_wait_behind_long_ones():
+    # Were db shared, web would take about 1 s; in turn, Pollaczek and Khinchine give 1.9 s.
+    sizing = qnlog.analyze(two_classes(), target_response="web=1.3s").sizing[0]
+    assert (sizing.met, sizing.response_time) == (False, approx(1.9, rel=0.12))
 
 
 def test_with_no_starts_and_no_ids_a_classs_demand_is_unknown():
@@ -109,4 +108,4 @@ def test_the_written_model_gives_the_reports_numbers():
     logged = qnlog.analyze(two_classes(), what_if="batch.load=1.5")
     logged.write("out")
     solved = qnlog.solve("out/model.toml", what_if="batch.load=1.5")
-    assert solved.to_dict()["what_if"] == logged.to_dict()["what_if"]
+    assert as_modelled(solved.to_dict()["what_if"]) == as_modelled(logged.to_dict()["what_if"])

@@ -40,10 +40,15 @@ class Page(HTMLParser):
 def test_the_answers_come_first_and_the_page_needs_nothing_else(samples):
     page = Page(qnlog.analyze(samples / "noon-overload.csv"))
     top = page.text[: page.text.index("What was measured")]
-    for answer in ("did not hold at render", "The bottleneck is render, with no headroom", "One more server at render"):
+    for answer in (
+        "did not hold at render",
+        "The bottleneck is render, with no headroom",
+        "One more server at render",
+        "Trust is",
+    ):
         assert answer in top
     assert list(page.charts) == [
-        *("Utilization", "Backlog", "Flow at render", "Demands"),
+        *("Utilization", "Backlog", "Flow at render", "Demands", "Completion rate by queue length", "Routing"),
         *(f"{what} against {by}" for by in ("load", "jobs in the system") for what in ("Throughput", "Response time")),
     ]
     assert all(img["src"].startswith("data:") for img in page.all("img"))

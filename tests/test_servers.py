@@ -30,10 +30,10 @@ def test_without_starts(servers, ids):
 
 
 @pytest.mark.parametrize("cv", [0.3, 2])
-def test_completion_rates_are_not_trusted_unless_service_is_exponential(cv):
+def test_completion_rates_show_the_servers_though_service_is_not_exponential(cv):
     found = qnlog.analyze(as_events(single_queue(0, (10_000, 0.75), servers=2, cv=cv), starts=False, ids=False))
-    assert found.devices.at["db", "servers_basis"] == "assumed"
-    assert found.bottleneck.max_throughput is None
+    assert found.devices.at["db", "servers"] == 2
+    assert found.bottleneck.max_throughput == pytest.approx(1, rel=0.05)
 
 
 @pytest.mark.parametrize("starts", [True, False])

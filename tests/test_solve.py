@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from helpers import as_modelled
 from pytest import approx
 from test_bad_input import assert_trouble
 from test_page import Page
@@ -131,7 +132,8 @@ def test_solving_a_reports_model_gives_the_reports_numbers(report, solve, sample
     options = ("--what-if", "load=1.1", "--what-if", "users=30", "--target-response", "20s")
     logged, solved = report(samples / f"{name}.csv", "--out", "out", *options), solve("out/model.toml", *options)
     assert solved["system"]["response_time"] == logged["baseline"]["model_response_time"]
-    assert (solved["what_if"][:2], solved["sizing"][:3]) == (logged["what_if"][:2], logged["sizing"][:3])
+    assert as_modelled(solved["what_if"][:2]) == as_modelled(logged["what_if"][:2])
+    assert solved["sizing"][:3] == logged["sizing"][:3]
     for key in ("bounds", "balanced_bounds", "ladder"):
         assert solved[key] == logged[key]
 

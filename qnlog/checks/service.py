@@ -86,12 +86,17 @@ def _pace(flow: DeviceFlow, behavior: Behavior, evidence: Evidence, share_below:
     """A long service lengthens the queue behind it, so each is set against the queue that it began with."""
     if service := behavior.service:
         is_long = is_above_usual(service.found, share_below=share_below)
-        return contrast(service.seconds, is_long, evidence.detail.stratum(service.start) // 4)
+        found = contrast(service.seconds, is_long, evidence.detail.stratum(service.start) // 4)
+        # With no ids, jobs may take turns or share. A steady pace then shows in the gaps, or else in the rates.
+        by_rates = _pace_by_rates(flow, evidence, share_below) if service.is_from_gaps else None
+        return min(found, by_rates, key=lambda each: abs(each.change)) if found and by_rates else found
     if behavior.curve is None or not flow.servers.is_capacity_known or flow.sweep is None:
         return None
-    # Completion rates will do where they do not depend on the shape of the service time.
-    if not behavior.is_shared and abs(flow.sweep.service_gaps.variability() - 1) > 0.15:
-        return None
+    is_insensitive = behavior.is_shared or abs(flow.sweep.service_gaps.variability() - 1) <= 0.15
+    return _pace_by_rates(flow, evidence, share_below) if is_insensitive else None
+
+
+def _pace_by_rates(flow: DeviceFlow, evidence: Evidence, share_below: float) -> Contrast | None:
     levels = evidence.detail.levels[flow.name]
     work = levels["seconds"] * np.minimum(levels["present"], flow.servers.count or 1)
     is_long = is_above_usual(levels["present"], levels["completions"], share_below)

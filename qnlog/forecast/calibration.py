@@ -139,6 +139,7 @@ def _with_dispatch_delay(model: Model, flows: list[DeviceFlow], fit: Fit, measur
 
 
 def _wait_at(flow: DeviceFlow, fit: Fit, evidence: Evidence, is_closed: bool) -> _Wait | None:
+    """Where the log shows too little waiting to go by, waits may be scaled up, but never down."""
     measurement, behavior = evidence.measurement, evidence.behaviors[flow.name]
     if flow.sweep is None or flow.busy_from not in ("starts", "presence", "busy"):
         return None
@@ -155,7 +156,7 @@ def _wait_at(flow: DeviceFlow, fit: Fit, evidence: Evidence, is_closed: bool) ->
     expected = float(np.log(max((arrivals + service) / 2, _LEAST_FACTOR)))
     blocks = make_blocks(measurement, fit.slices, 30, LEAST_VISITS / 10)
     if not has_arrivals or blocks is None or flow.name not in evidence.detail.levels:
-        return _Wait(0.0, np.inf, expected, expected)
+        return _Wait(0.0, np.inf, max(expected, 0), max(expected, 0))
 
     # Near saturation the factor tends to the arrivals' long-run variability, with the service's; twice that is plenty.
     levels = evidence.detail.levels[flow.name]
@@ -164,7 +165,7 @@ def _wait_at(flow: DeviceFlow, fit: Fit, evidence: Evidence, is_closed: bool) ->
     most = float(np.log(bursts + max(service, 1)))
     waited = blocks.total(np.maximum(flow.area - flow.busy_time, 0)) * (1 - _share_while_idle(flow))
     if (waited > 0).sum() < len(blocks) / 2 or len(blocks) < 8:
-        return _Wait(0.0, np.inf, min(expected, most), most)
+        return _Wait(0.0, np.inf, min(max(expected, 0), most), most)
     # The model is given the work that was done, so only the part of the wait that this leaves open is in doubt.
     busy, seconds = blocks.total(flow.busy_time), blocks.total(measurement.grid.seconds)
     known = np.column_stack([seconds, busy, busy**2 / seconds])

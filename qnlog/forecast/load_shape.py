@@ -123,9 +123,15 @@ def _without_noise(amounts: Array, seconds: Array, least_dispersion: float) -> A
     # Second differences ignore a trend, and their median ignores a few sharp changes.
     noise = max((np.median(np.abs(np.diff(loads, 2))) / 0.6745) ** 2 / 6, least_dispersion / amounts.mean())
     spread = loads.var(ddof=1)
-    if spread < noise * (1.5 + 2 * ERRORS_OUT / np.sqrt(len(loads))):
+    if spread <= noise * (1.5 + 2 * ERRORS_OUT / np.sqrt(len(loads))):
         return np.ones(len(loads))
-    loads = 1 + (loads - 1) * np.sqrt(1 - noise / spread)
+    # Smoothed, as the highest of many noisy steps is too high; but not across a change that is clearly real.
+    near = np.pad(loads, 2, "edge")[np.arange(len(loads))[:, None] + np.arange(5)]
+    weights = np.array([1, 2, 2, 2, 1]) * (
+        np.abs(near - loads[:, None]) <= 4 * np.sqrt(noise * loads[:, None].clip(0.1))
+    )
+    loads = (near * weights).sum(axis=1) / weights.sum(axis=1)
+    loads /= loads @ seconds / seconds.sum()
     return loads if loads.max() >= _LEAST_SWING else np.ones(len(loads))
 
 

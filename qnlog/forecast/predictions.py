@@ -56,7 +56,10 @@ def predict(subject: Subject, scenario: Scenario) -> Prediction:
         throughput, response_time = subject.draws.of_solution(solution, keeps_think_time)
         prediction = replace(prediction, throughput_interval=throughput, response_time_interval=response_time)
     is_beyond = solution is None or _is_beyond_observed(subject, subject.shape, solution)
-    return replace(prediction, beyond_observed=is_beyond, peak=_at_peak(subject.shape, network, model))
+    peak, note = _at_peak(subject.shape, network, model), prediction.note
+    if solution and peak and not peak["stable"]:
+        note = f"{note or ''} The peak would overload {shorten(peak['bottleneck'])}.".strip()
+    return replace(prediction, beyond_observed=is_beyond, peak=peak, note=note)
 
 
 def _is_beyond_observed(subject: Subject, shape: LoadShape, solution: Solution) -> bool:

@@ -61,11 +61,11 @@ def judge_trust(
         f"the servers at {shorten(found.device or '', 24)} are an estimate": device.get("servers_basis")
         in ("stays", "rates")
         and device["servers"] > 1,
-        "no assumption failed, but the load varied too little to backtest": not is_tested,
+        "the load varied too little to backtest the model": not is_tested,
     }
     if sum(key in violated for key in _UNCORRECTED) and not is_tested:
         low[did_not_hold] = True
     for level, reasons in (("low", low), ("moderate", moderate)):
         if reason := next((text for text, applies in reasons.items() if applies), None):
             return Trust("low" if level == "low" else "moderate", reason)
-    return Trust("high", f"no assumption failed, and {at_load} was within {percent(max(error, 0.01))}")
+    return Trust("high", f"{at_load} was within {percent(max(error, 0.01))}")

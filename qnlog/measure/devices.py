@@ -7,7 +7,7 @@ import numpy as np
 from qnlog.ingest.log import Log
 from qnlog.measure.drift import LARGE_DRIFT, Drift, find_drift
 from qnlog.measure.excerpt import Excerpt
-from qnlog.measure.parallelism import infer_from_presence, infer_from_sharing
+from qnlog.measure.parallelism import infer_from_presence, infer_from_sharing, is_only_slow_spells
 from qnlog.measure.profile import ARRIVALS, COMPLETIONS, FEW_VISITS, LOST_LINES, STARTS
 from qnlog.measure.servers import Servers, highest_level, infer_from_ceiling, infer_from_waiting, lower_limit
 from qnlog.measure.sweep import DeviceSweep, area_in_service, find_initial_levels, sweep
@@ -153,7 +153,9 @@ def _as_shared(flow: DeviceFlow) -> DeviceFlow:
         is_shared = seconds[flow.servers.count + 1 :].any() and infer_from_sharing(flow.sweep.in_period) is not None
         return replace(flow, busy_from="presence") if is_shared else flow
     servers = infer_from_sharing(flow.sweep.in_period)
-    return replace(flow, busy_from="presence", servers=servers) if servers else flow
+    if servers is None or is_only_slow_spells(flow.sweep, servers.count or 1):
+        return flow
+    return replace(flow, busy_from="presence", servers=servers)
 
 
 def _without_phantoms(flow: DeviceFlow, began_service: Array, seconds: Array) -> DeviceFlow:
@@ -207,11 +209,13 @@ def _infer_servers(flow: DeviceFlow, visits_in_period: float, log: Log, code: in
     # The period speaks first, as servers come and go; the rest of the log helps out where it was too quiet.
     for histogram, visits in ((flow.sweep.in_period, visits_in_period), (flow.sweep.in_log, visits_in_log)):
         if flow.busy_from == "presence":
-            servers = infer_from_presence(histogram, gained)
+            servers = infer_from_presence(histogram, gained, flow.sweep.arrival_gaps.variability())
         elif np.isnan(flow.area[0]):
             servers = infer_from_ceiling(histogram, visits)
         else:
             servers = infer_from_waiting(histogram, visits, flow.lost_lines.sum() / max(visits_in_period, 1))
+        if servers.basis in ("stays", "rates") and is_only_slow_spells(flow.sweep, servers.count or 1):
+            return lower_limit(highest_level(histogram["seconds"]))
         if servers.is_capacity_known:
             break
     return servers

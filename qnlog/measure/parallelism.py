@@ -3,7 +3,7 @@
 import numpy as np
 
 from qnlog.measure.servers import Servers, highest_level, lower_limit
-from qnlog.measure.sweep import Histogram
+from qnlog.measure.sweep import SPELLS, DeviceSweep, Histogram
 from qnlog.stream.rows import Array
 
 _MOST_SERVERS_TRIED = 1024
@@ -21,8 +21,8 @@ _STAY_SUMS = ("finders", "stay", "stay_squared")
 _MOST_UTILIZATION_SHOWN = 0.93
 
 
-def infer_from_presence(histogram: Histogram, gained: Array) -> Servers:
-    """`gained` counts the visits that got at least 0, 1, 2... places ahead of their turn."""
+def infer_from_presence(histogram: Histogram, gained: Array, arrivals: float) -> Servers:
+    """`gained` counts the visits that got at least 0, 1, 2... places ahead. `arrivals` is their variability."""
     seconds, completions = histogram["seconds"], histogram["completions"]
     peak = highest_level(seconds)
     if peak <= 1:
@@ -41,7 +41,7 @@ def infer_from_presence(histogram: Histogram, gained: Array) -> Servers:
             # Jobs are not taken in order, so their stays mislead and only the rates can tell.
             return Servers(_likeliest_count(histogram, candidates, busy_time)[0], "rates")
         return Servers(count, "stays") if count else lower_limit(peak)
-    return _fit_rates(histogram, candidates, busy_time) or lower_limit(peak)
+    return _fit_rates(histogram, candidates, busy_time, arrivals) or lower_limit(peak)
 
 
 def _count_by_order(seconds: Array, gained: Array) -> int | None:
@@ -107,7 +107,7 @@ def _likeliest_count(histogram: Histogram, candidates: Array, busy_time: Array) 
     return count, float(2 * (likelihood.max() - as_delay)), float(np.abs(np.cumsum(completions - expected)).max())
 
 
-def _fit_rates(histogram: Histogram, candidates: Array, busy_time: Array) -> Servers | None:
+def _fit_rates(histogram: Histogram, candidates: Array, busy_time: Array, arrivals: float) -> Servers | None:
     count, evidence, misfit = _likeliest_count(histogram, candidates, busy_time)
     if evidence < _CLEARLY_BETTER:
         return None
@@ -119,15 +119,17 @@ def _fit_rates(histogram: Histogram, candidates: Array, busy_time: Array) -> Ser
     total = histogram["completions"].sum()
     if misfit <= np.sqrt(total) * 0.8 + is_exponential * _MOST_RATE_MISFIT * total / 2:
         return Servers(count, "rates")
-    corrected = _count_despite_variability(histogram, candidates, busy_time)
+    corrected = _count_despite_variability(histogram, candidates, busy_time, arrivals)
     return Servers(corrected, "rates") if corrected else Servers(count, "assumed", 1)
 
 
-def _count_despite_variability(histogram: Histogram, candidates: Array, busy_time: Array) -> int | None:
+def _count_despite_variability(
+    histogram: Histogram, candidates: Array, busy_time: Array, arrivals: float
+) -> int | None:
     """The count at which service takes as long while servers are free as it does on the whole.
 
-    Regular service seems slower while servers are free, and variable service faster. The allowance for that was
-    measured on simulated queues of 2 to 16 servers.
+    Regular service seems slower while servers are free, and variable service faster; the more so under regular arrivals.
+    The allowance for that was measured on simulated queues of 2 to 16 servers.
     """
     seconds, completions = histogram["seconds"], histogram["completions"]
     if completions.sum() < _VISITS_TO_SHOW_SHARING:
@@ -142,7 +144,8 @@ def _count_despite_variability(histogram: Histogram, candidates: Array, busy_tim
         slower = np.log(
             seconds[:count] @ np.arange(count) / done_while_free / (busy_time[count - 1] / completions.sum())
         )
-        excess = slower + _ALLOWANCE * seconds[count:].sum() / seconds.sum() * np.log(max(variability, 0.1))
+        allowance = _ALLOWANCE / np.clip(arrivals, 0.2, 1) ** (1.25 if variability < 1 else 0.6)
+        excess = slower + allowance * seconds[count:].sum() / seconds.sum() * np.log(max(variability, 0.1))
         if excess < 0:
             return count - int(before < -excess) if np.isfinite(before) or count == 2 else None
         before = excess
@@ -159,7 +162,7 @@ def infer_from_sharing(histogram: Histogram) -> Servers | None:
     busy_time = np.cumsum(np.cumsum(seconds[::-1])[::-1][1:])[candidates - 1]
     count, evidence, _ = _likeliest_count(histogram, candidates, busy_time)
     slowdown = seconds @ np.arange(len(seconds)) / busy_time[count - 1]
-    # A slow spell also holds more jobs at the same rate, and would pass for servers that are never idle.
+    # Servers that were never idle could be any number.
     has_spare = busy_time[count - 1] < _MOST_UTILIZATION_SHOWN * count * seconds.sum()
     is_shown = evidence > 4 * _CLEARLY_BETTER and slowdown >= _LEAST_SLOWDOWN and has_spare
     return Servers(count, "rates") if is_shown else None
@@ -185,3 +188,22 @@ def _gaps_after(histogram: Histogram, left: slice) -> tuple[float, float, float]
     """The count, mean and squared coefficient of variation of the gaps after completions that left so many jobs."""
     gaps, seconds, squares = (histogram[f"{name}_after"][left].sum() for name in ("gaps", "gap_seconds", "gap_squares"))
     return (gaps, seconds / gaps, gaps * squares / seconds**2 - 1) if gaps and seconds else (gaps, 0.0, 1.0)
+
+
+def is_only_slow_spells(sweep: DeviceSweep, count: int) -> bool:
+    """A slow spell holds more jobs at the same rate, as saturation does. But within a spell, rates do not level off."""
+    seconds, completions = (
+        np.pad(each, (0, -len(each) % SPELLS)).reshape(-1, SPELLS)[1:]
+        for each in (sweep.by_spell["seconds"], sweep.by_spell["completions"])
+    )
+    present = np.arange(1.0, len(seconds) + 1)
+
+    def evidence(seconds: Array, completions: Array) -> float:
+        scores = [
+            np.log(at_work) @ completions - completions.sum(axis=0) * np.log((at_work @ seconds).clip(1e-300))
+            for at_work in (np.minimum(present, count), present)
+        ]
+        return float(2 * np.sum(scores[0] - scores[1]))
+
+    pooled = evidence(seconds.sum(axis=1), completions.sum(axis=1))
+    return pooled > _CLEARLY_BETTER and evidence(seconds, completions) < pooled / 5

@@ -19,6 +19,7 @@ class Service:
     start: Array
     seconds: Array
     found: Array
+    is_from_gaps: bool = False
 
     @property
     def variability(self) -> float:
@@ -83,7 +84,7 @@ def _between_completions(levels: Rows) -> Service:
     """One server's service is the time with work to do between one completion and the next."""
     ends = np.flatnonzero(levels["completions"])
     worked = np.cumsum(levels["seconds"] * (levels["present"] > 0))[ends]
-    return Service(levels["time"][ends[:-1]], np.diff(worked), levels["present_after"][ends[:-1]])
+    return Service(levels["time"][ends[:-1]], np.diff(worked), levels["present_after"][ends[:-1]], True)
 
 
 def _rate_curve(levels: Rows, servers: int) -> RateCurve | None:

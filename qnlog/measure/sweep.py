@@ -11,6 +11,7 @@ from qnlog.measure.timeline import Intervals, Timeline
 from qnlog.stream.rows import NEVER, NONE, SECOND, Array, begins_run
 
 LEVELS = ("present", "serving", "waiting")
+SPELLS = 16
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,15 @@ class Gaps:
 
 @dataclass
 class DeviceSweep:
-    """`floor` and `peak` hold each level's least and greatest value by slice, with a bucket more at either end."""
+    """`floor` and `peak` hold each level's least and greatest value by slice, with a bucket more at either end.
+
+    `by_spell` is by level and then by each of SPELLS parts of the period.
+    """
 
     buckets: int
     in_period: Histogram = field(default_factory=Histogram)
     in_log: Histogram = field(default_factory=Histogram)
+    by_spell: Histogram = field(default_factory=Histogram)
     _left_at_last_completion: int = 0
 
     def __post_init__(self) -> None:
@@ -132,6 +137,11 @@ class DeviceSweep:
         for name, levels, weights, is_inside in sums:
             self.in_log.add(name, levels, weights)
             self.in_period.add(name, levels, weights * is_inside)
+        cells = ((each.serving if follows_serving else each.present) * SPELLS + each.bucket * SPELLS // self.buckets)[
+            inside
+        ]
+        self.by_spell.add("seconds", cells, seconds[inside])
+        self.by_spell.add("completions", cells, each.completions[inside])
 
     def _sums_by_jobs_present(
         self, each: Intervals, seconds: Array, gaps: Array, inside: Array

@@ -1,5 +1,6 @@
 """What the model says, in plain sentences that the terminal and the page share."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from qnlog.forecast.advice import Sizing
 from qnlog.measure.remarks import IMPOSSIBLE_UTILIZATION
 from qnlog.model.errors import MOST_USERS
 from qnlog.model.ladder import LEAST_GAIN
+from qnlog.report.cells import range_text
+from qnlog.report.trust import peak_text
 from qnlog.results import Analysis, Result
 from qnlog.wording import count, duration, known, listing, number, percent, rate, shorten, whole
 
@@ -58,7 +61,8 @@ def bottleneck_sentences(result: Result) -> list[str]:
     else:
         room = percent(found.headroom) if found.headroom < 2 else f"{number(found.headroom)} times"
         busy_on = "of its" if device["kind"] == "load_dependent" else "busy on"
-        busy = f"{percent(found.utilization)} {busy_on} {servers}{when}"
+        on_average = " on average" if isinstance(result, Analysis) and result.peak else ""
+        busy = f"{percent(found.utilization)} {busy_on} {servers}{on_average}{when}"
         sentences = [f"The bottleneck is {name}: {busy}, with room for {room} more work."]
         if ceiling and overload and overload > ceiling:
             sentences = [
@@ -73,10 +77,20 @@ def bottleneck_sentences(result: Result) -> list[str]:
     else:
         now = f"averaged {rate(baseline.throughput, ceiling)}{' while balanced' if when else ''} and "
         mix = ", given this mix of classes" if len(result.classes) > 1 else ""
-        sentences.append(f"Throughput {now if baseline.throughput else ''}can reach {rate(ceiling)} at most{mix}.")
+        spread = range_text(found.max_throughput_interval, partial(rate, like=ceiling))
+        most = f"{rate(ceiling)} at most{f' ({spread})' if spread else ''}"
+        sentences.append(f"Throughput {now if baseline.throughput else ''}can reach {most}{mix}.")
+        if at_peak := isinstance(result, Analysis) and peak_text(result):
+            sentences.append(at_peak)
         if baseline.users and found.knee:
             sentences.append(f"The knee is at {number(found.knee)} users.")
-        elif peak and not overload and baseline.throughput and found.headroom > 0 and peak > 1.25 * baseline.throughput:
+        elif (
+            peak
+            and not (overload or at_peak)
+            and baseline.throughput
+            and found.headroom > 0
+            and peak > 1.25 * baseline.throughput
+        ):
             sentences.append(f"The busiest window brought {rate(peak, ceiling)}, {percent(peak / ceiling)} of that.")
     if found.near_ties:
         sentences.append(f"Close behind: {listing(found.near_ties, most=3)}.")

@@ -1,9 +1,12 @@
 """The report's tables as text, for the terminal and the page."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from qnlog.forecast.intervals import Interval
 from qnlog.results import Result
 from qnlog.wording import (
     UNKNOWN,
@@ -14,6 +17,7 @@ from qnlog.wording import (
     shorten,
 )
 
+BEYOND = "†"
 _MOST_CLASSES = 4
 
 
@@ -40,7 +44,7 @@ def ladder_cells(result: Result) -> list[dict[str, str]]:
 
 
 def _prediction_cells(row: dict[Any, Any], ceiling: float | None) -> dict[str, str]:
-    unstable = row.get("stable") is False
+    unstable, peak = row.get("stable") is False, row.get("peak")
     limit = "" if pd.isna(row["bottleneck"]) else f"{shorten(row['bottleneck'], 24)} {percent(row['utilization'])}"
     by_class = [
         f"{shorten(name, 24)} {rate(each['throughput'], ceiling)}, {duration(each['response_time'])}"
@@ -54,7 +58,21 @@ def _prediction_cells(row: dict[Any, Any], ceiling: float | None) -> dict[str, s
         "note": "" if pd.isna(row.get("note")) else row["note"],
         "classes": "; ".join(by_class[:_MOST_CLASSES] + ["…"] * (len(by_class) > _MOST_CLASSES)),
         "asked": "yes" if row.get("suggested") is False else "",
+        "beyond": BEYOND if row.get("beyond_observed") is True else "",
+        "throughput_range": range_text(row.get("throughput_interval"), partial(rate, like=ceiling)),
+        "response_time_range": range_text(row.get("response_time_interval"), duration),
+        "peak": "" if not peak else "unstable" if not peak["stable"] else duration(peak["response_time"]),
+        "peak_range": f"{shorten(peak['bottleneck'] or '', 24)} {percent(peak['utilization'])}" if peak else "",
     }
+
+
+def range_text(interval: Interval | None, write: Callable[[float | None], str]) -> str:
+    """A unit that both ends share is written once."""
+    if not isinstance(interval, tuple) or interval[0] is None:
+        return ""
+    low, high = write(interval[0]), "unstable" if interval[1] is None else write(interval[1])
+    unit = low.lstrip("0123456789.,")
+    return f"{low.removesuffix(unit) if high.lstrip('0123456789.,') == unit else low} to {high}"
 
 
 def class_cells(result: Result) -> list[list[str]]:

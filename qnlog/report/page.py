@@ -3,9 +3,9 @@
 import jinja2
 
 from qnlog import __version__, wording
-from qnlog.report import advice, cells, sentences
+from qnlog.report import advice, cells, sentences, trust
 from qnlog.report.balance_map import balance_map
-from qnlog.report.charts import capacity_charts, chart_style, demand_chart, time_charts
+from qnlog.report.charts import behavior_charts, capacity_charts, chart_style, demand_chart, time_charts
 from qnlog.results import Analysis, Result
 
 _FILTERS = ("number", "duration", "rate", "count", "whole", "shorten")
@@ -25,7 +25,16 @@ def render_page(result: Result) -> str:
         own_charts = list(time_charts(result)) if isinstance(result, Analysis) else []
         own_charts += filter(None, [demand_chart(result)])
         context = {"own_charts": own_charts, "modelled_charts": list(capacity_charts(result))}
-    environment.globals |= {"result": result, "say": sentences, "advice": advice, "cells": cells, **context}
+        context["behavior_charts"] = list(behavior_charts(result)) if isinstance(result, Analysis) else []
+    environment.globals |= {
+        "result": result,
+        "say": sentences,
+        "advice": advice,
+        "cells": cells,
+        "trust": trust,
+        "write_duration": wording.duration,
+        **context,
+    }
     if isinstance(result, Analysis):
         return environment.get_template("log.html").render(version=__version__, balance_map=balance_map(result))
     return environment.get_template("model.html").render(version=__version__)

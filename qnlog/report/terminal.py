@@ -7,7 +7,7 @@ import click
 import pandas as pd
 
 from qnlog.checks.flow_balance import FlowBalance
-from qnlog.report import advice, cells, sentences
+from qnlog.report import advice, cells, sentences, trust
 from qnlog.results import Analysis, Input, Period, Result, Solved
 from qnlog.wording import UNKNOWN, duration, instant, number, percent, printable, rate, shorten, whole
 
@@ -31,6 +31,7 @@ def report_text(analysis: Analysis) -> str:
         *wrap(" ".join(details), "  "),
         *_answer_lines(advice.bottleneck_sentences(analysis)),
         *_answer_lines(advice.sizing_sentences(analysis)),
+        *(wrap(trust.trust_text(analysis)) if analysis.trust.level != "none" else []),
     ]
     what_if = _what_if_lines(analysis, most=max(screen - len(lines) - 6, 4))
     devices = _device_lines(analysis.devices, most=max(screen - len(lines) - len(what_if) - 2, 3))
@@ -153,10 +154,27 @@ def _what_if_lines(result: Result, most: int) -> list[str]:
     asked = [each for each in every if each["asked"]]
     # Every scenario that the user asked for is shown, screen or no screen.
     shown = [each for each in every[:1] if not each["asked"]] + asked if asked else every[:most]
-    rows = [
-        [shorten(c["change"], 32), c["throughput"], c["response_time"], shorten(c["bottleneck"], 23)] for c in shown
-    ]
-    header, *table = _aligned(["what if", "throughput", "response", "bottleneck"], rows)
+    titles = {
+        "throughput": "throughput",
+        "response_time": "response",
+        "response_time_range": "95% range",
+        "peak": "at peak",
+    }
+    title = f"what if ({cells.BEYOND} unseen load)" if any(each["beyond"] for each in shown) else "what if"
+    # The range gives way if the table is too wide.
+    for left_out in (None, "response_time_range"):
+        keys = [key for key in titles if key != left_out and any(each[key] for each in shown)]
+        rows = [
+            [
+                shorten(c["change"], 31) + c["beyond"],
+                *(c[key] for key in keys),
+                shorten(c["bottleneck"], 23 - 10 * ("peak" in keys)),
+            ]
+            for c in shown
+        ]
+        header, *table = _aligned([title, *(titles[key] for key in keys), "bottleneck"], rows)
+        if len(click.unstyle(header)) <= WIDTH:
+            break
     lines = ["", header]
     for each, line in zip(shown, table, strict=True):
         lines += [line, *(wrap(each["classes"], "  ") if each["asked"] else [])]

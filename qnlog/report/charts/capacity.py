@@ -63,7 +63,8 @@ def _against_arrival_rate(result: Result, curve: pd.DataFrame) -> Iterator[Chart
         axes, "Throughput against load", keys, f"Beyond {rate(ceiling)}, extra arrivals only add to the backlog."
     )
 
-    top = max(1.1 * curve["response_time"].iloc[-8], 1.2 * (response_time or 0))
+    # Once a daily peak saturates, the curve climbs out of all proportion.
+    top = max(min(1.1 * curve["response_time"].iloc[-8], 20 * least), 1.2 * (response_time or 0))
     time_unit, seconds = duration_unit(top / 2)
     axes = new_axes(label, f"Response time ({time_unit})")
     axes.plot([0, ceiling * per, ceiling * per], np.array([least, least, top]) / seconds, "--", color=GREY, linewidth=1)
