@@ -120,7 +120,7 @@ class Study:
 
 
 def _in_detail(devices: pd.DataFrame, evidence: Evidence, draws: Draws | None) -> pd.DataFrame:
-    services = {name: each.service for name, each in evidence.behaviors.items() if each.service}
+    services = {name: each.service for name, each in evidence.behaviors.items() if each.service and not each.is_shared}
     columns: dict[str, list[Any]] = {
         "demand_interval": [draws and draws.of_demand(str(name), demand) for name, demand in devices["demand"].items()],
         "response_time_percentiles": [device_percentiles(evidence.detail, name) for name in devices.index],

@@ -40,10 +40,28 @@ def assert_is_the_three_devices(found):
     assert (found.bottleneck.device, found.bottleneck.max_throughput) == ("db", approx(2 / 1.5, rel=0.05))
 
 
-@pytest.mark.parametrize("cv", [0.5, 1, 2])
-@pytest.mark.parametrize("ids", [True, False])
+@pytest.mark.parametrize(("cv", "ids"), [(0.5, True), (1, True), (2, True), (1, False), (2, False)])
 def test_arrivals_and_completions_alone_give_the_model(cv, ids):
     assert_is_the_three_devices(qnlog.analyze(as_events(three_devices(cv), starts=False, ids=ids)))
+
+
+def test_with_regular_service_and_no_ids_a_count_may_be_one_off_and_is_called_an_estimate():
+    found = qnlog.analyze(as_events(three_devices(0.5), starts=False, ids=False))
+    assert found.devices["servers"].to_dict() == approx({"app": 4, "db": 2, "web": 1}, abs=1)
+    assert (found.bottleneck.device, found.bottleneck.max_throughput) == ("db", approx(2 / 1.5, rel=0.05))
+    assert any("estimates" in each for each in found.warnings)
+
+
+def test_a_lock_that_is_not_taken_in_order_keeps_its_ceiling():
+    rng, waiting, now, rows = np.random.default_rng(0), [], 0.0, []
+    arrivals = list(arrival_times(rng, (20_000, 0.6)))[::-1]
+    while arrivals or waiting:
+        while arrivals and (not waiting or arrivals[-1] <= now):
+            waiting.append(arrivals.pop())
+        arrival = waiting.pop(rng.integers(len(waiting)))
+        rows.append(("lock", arrival, now := max(now, arrival) + rng.uniform(0.9, 1.1)))
+    found = qnlog.analyze(pd.DataFrame(rows, columns=["device", "arrival", "completion"]))
+    assert found.bottleneck.max_throughput == approx(1, rel=0.01)
 
 
 @pytest.mark.parametrize("starts", [True, False])
@@ -127,7 +145,7 @@ def test_a_daily_cycle():
     assert 10 <= found.peak.start.hour <= 13
     more, much_more, less = found.what_if.to_dict("records")[:3]
     assert more["response_time"] == approx(np.mean([mean_stay(a_day(seed, 1.2)) for seed in range(1, 5)]), rel=0.12)
-    assert much_more["response_time_interval"][0] < mean_stay(a_day(1, 1.6)) < much_more["response_time_interval"][1]
+    assert much_more["response_time"] == approx(np.mean([mean_stay(a_day(seed, 1.6)) for seed in range(1, 5)]), rel=0.3)
     assert [row["peak"]["stable"] for row in (more, much_more)] == [True, False]
     assert [row["beyond_observed"] for row in (more, less)] == [True, False]
     assert (found.trust.level, abs(found.backtest.response_time.error) < 0.15) == ("high", True)

@@ -34,7 +34,7 @@ def check_device_homogeneity(evidence: Evidence) -> Assumption:
 def _variability(flow: DeviceFlow, behavior: Behavior) -> Verdict:
     name = shorten(flow.name)
     if behavior.is_shared:
-        return Verdict(flow.name, "held", f"Jobs share {name}, so the variability of their service does not matter.")
+        return Verdict(flow.name, "held", f"Jobs overtake each other at {name}, so long ones hold up few others.")
     if behavior.service is None:
         return Verdict(flow.name, "inconclusive", f"The log shows too few service times at {name}.")
     variability = behavior.service.variability
@@ -49,7 +49,7 @@ def _variability(flow: DeviceFlow, behavior: Behavior) -> Verdict:
 def _against_others(flow: DeviceFlow, evidence: Evidence) -> Iterator[Verdict]:
     """Other queues are taken as they stood when a service began, so that it cannot have caused them."""
     detail, service = evidence.detail, evidence.behaviors[flow.name].service
-    if service is None:
+    if service is None or evidence.behaviors[flow.name].is_shared:
         return
     strata = detail.stratum(service.start) * 8 + np.log2(service.found.clip(1)).astype(int).clip(max=7)
     for other in evidence.busiest[:_MOST_DEVICES_PAIRED]:
@@ -87,7 +87,7 @@ def _pace(flow: DeviceFlow, behavior: Behavior, evidence: Evidence, share_below:
     if service := behavior.service:
         is_long = is_above_usual(service.found, share_below=share_below)
         found = contrast(service.seconds, is_long, evidence.detail.stratum(service.start) // 4)
-        # With no ids, jobs may take turns or share. A steady pace then shows in the gaps, or else in the rates.
+        # Jobs there may take turns or share. A steady pace then shows in the gaps, or else in the rates.
         by_rates = _pace_by_rates(flow, evidence, share_below) if service.is_from_gaps else None
         return min(found, by_rates, key=lambda each: abs(each.change)) if found and by_rates else found
     if behavior.curve is None or not flow.servers.is_capacity_known or flow.sweep is None:

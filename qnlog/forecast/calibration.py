@@ -12,10 +12,11 @@ from qnlog.forecast.fit import BETWEEN_DEVICES, Fit
 from qnlog.measure.blocks import make_blocks
 from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.measurement import Measurement
-from qnlog.measure.service import LEAST_VISITS
+from qnlog.measure.service import LEAST_VISITS, Behavior, RateCurve
 from qnlog.model import Cycle, Device, MultiClass, Network
 from qnlog.model.network import Model, each_device, each_network, total_users
 from qnlog.model.solver import solve_or_blend
+from qnlog.stream.rows import Array
 from qnlog.wording import listing, number, shorten
 
 _LEAST_FACTOR = 0.05
@@ -86,10 +87,8 @@ def _with_measured_rates(
         curve = evidence.behaviors[flow.name].curve
         if curve is None or len(curve.jobs) < 2 or judge_pace(flow, evidence).status != "violated":
             continue
-        servers, lengths = flow.servers.count or 1, np.arange(1, min(round(curve.jobs[-1]), _MOST_QUEUE_LENGTHS) + 1)
-        lengths = np.arange(1, max(len(lengths), servers) + 1)
-        at_work = np.minimum(lengths, servers)
-        rates = np.interp(lengths, curve.jobs, curve.rates / np.minimum(curve.jobs, servers)) * at_work
+        servers = flow.servers.count or 1
+        rates = _rates_by_length(evidence.behaviors[flow.name], curve, servers)
         alone = float(flow.completed.sum() / flow.busy_time.sum() / rates[0])
         speeds = tuple(np.round(rates / rates[0], 6).tolist())
 
@@ -107,6 +106,19 @@ def _with_measured_rates(
         if solve_or_blend(changed, "quick")[1] is not None:
             model, fixed_rate[flow.name] = changed, (servers, 1 / alone)
     return model, fixed_rate
+
+
+def _rates_by_length(behavior: Behavior, curve: RateCurve, servers: int) -> Array:
+    """With 1, 2, ... jobs present. Unless service is exponential or shared, its times give the truer ceiling."""
+    lengths = np.arange(1, max(min(round(curve.jobs[-1]), _MOST_QUEUE_LENGTHS), servers) + 1)
+    jobs, per_server = curve.jobs, curve.rates / np.minimum(curve.jobs, servers)
+    service = behavior.service
+    if service and not service.is_from_gaps and abs(service.variability - 1) > 2 * _AS_GOOD_AS_EXPONENTIAL:
+        point = np.searchsorted(curve.least, service.found.clip(1), side="right") - 1
+        visits, seconds = (np.bincount(point, each, len(jobs)) for each in (None, service.seconds))
+        if (is_sure := (visits >= LEAST_VISITS / 4) & (seconds > 0)).any():
+            jobs, per_server = jobs[is_sure], visits[is_sure] / seconds[is_sure]
+    return np.interp(lengths, jobs, per_server) * np.minimum(lengths, servers)
 
 
 def _share_while_idle(flow: DeviceFlow) -> float:
@@ -210,7 +222,7 @@ def _fit_factors(
     names = list(waits)
     measured, error, expected, most = np.array([list(vars(each).values()) for each in waits.values()]).reshape(-1, 4).T
 
-    def modelled(logs: np.ndarray) -> np.ndarray | None:
+    def modelled(logs: Array) -> Array | None:
         network, solution = solve_or_blend(scaled(dict(zip(names, logs, strict=True))), "quick")
         if solution is None:
             return None

@@ -128,8 +128,8 @@ def _count_despite_variability(
 ) -> int | None:
     """The count at which service takes as long while servers are free as it does on the whole.
 
-    Regular service seems slower while servers are free, and variable service faster; the more so under regular arrivals.
-    The allowance for that was measured on simulated queues of 2 to 16 servers.
+    Regular service seems slower while servers are free, and variable service faster; the more so under regular
+    arrivals. The allowance for that was measured on simulated queues of 2 to 16 servers.
     """
     seconds, completions = histogram["seconds"], histogram["completions"]
     if completions.sum() < _VISITS_TO_SHOW_SHARING:

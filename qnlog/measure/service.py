@@ -14,7 +14,7 @@ LEAST_VISITS = 200
 
 @dataclass(frozen=True)
 class Service:
-    """When each service began, its seconds, and the jobs present just before."""
+    """When each service began, its seconds, and the jobs then present."""
 
     start: Array
     seconds: Array
@@ -44,7 +44,7 @@ class RateCurve:
 
 @dataclass(frozen=True)
 class Behavior:
-    """`is_shared` where jobs overtake each other, as under processor sharing; their service then cannot be timed."""
+    """`is_shared` where jobs overtake each other, as under processor sharing or priorities."""
 
     service: Service | None = None
     curve: RateCurve | None = None
@@ -65,12 +65,12 @@ def behavior_of(flow: DeviceFlow, detail: Detail) -> Behavior:
         freed = np.concatenate([np.full(servers, NONE), np.sort(visits["end"])])[: len(visits["end"])]
         start = np.maximum(visits["arrival"], freed)
         if ((start >= visits["end"]) & (visits["end"] > visits["arrival"])).mean() > _MOST_SHARE_OUT_OF_TURN:
-            return Behavior(None, curve, is_shared=True)
+            return Behavior(_between_completions(levels) if servers == 1 else None, curve, is_shared=True)
     elif visits and flow.busy_from == "presence":
         start = visits["arrival"]
 
     if visits and start is not None:
-        found = levels["present" if has_arrivals else "serving"]
+        found = levels["present_after" if has_arrivals else "serving"]
         found = found[np.searchsorted(levels["time"], start).clip(max=len(found) - 1)]
         service = Service(start, (visits["end"] - start).clip(0) / SECOND, found)
     elif servers == 1 and has_arrivals:
@@ -84,7 +84,7 @@ def _between_completions(levels: Rows) -> Service:
     """One server's service is the time with work to do between one completion and the next."""
     ends = np.flatnonzero(levels["completions"])
     worked = np.cumsum(levels["seconds"] * (levels["present"] > 0))[ends]
-    return Service(levels["time"][ends[:-1]], np.diff(worked), levels["present_after"][ends[:-1]], True)
+    return Service(levels["time"][ends[:-1]], np.diff(worked), levels["present_after"][ends[:-1]].clip(1), True)
 
 
 def _rate_curve(levels: Rows, servers: int) -> RateCurve | None:
