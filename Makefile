@@ -1,10 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint samples example
+.PHONY: demo nightly-demo test lint samples example
 
 demo: .venv/installed
 	$(BIN)/qnlog report sample_logs/noon-overload.csv
+
+nightly-demo: .venv/installed
+	$(BIN)/python sample_logs/make_days.py reports/nightly-demo
+	$(BIN)/qnlog nightly --config reports/nightly-demo/qnlog.toml --date 2026-03-15 --catch-up 13 --quiet || [ $$? = 1 ]
+	@echo "Index: reports/nightly-demo/reports/index.html"
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2

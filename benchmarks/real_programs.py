@@ -164,6 +164,10 @@ def postgres(folder: Path, seconds: float) -> None:
             found = qnlog.analyze(log, what_if=[f"users={users * n}" for n in (2, 3)])
             runs = [(len(each) / (seconds / 1.5 - 1), each["response_time_us"].mean() / 10**6) for each in more]
             compare(f"PostgreSQL, {name}, {users} users", found, runs)
+            # No model can foresee a machine that changes speed between runs.
+            servers = {"postgres": found.devices["servers"].fillna(1).iloc[0]}
+            demands = (qnlog.analyze(each, servers=servers).devices["demand"].iloc[0] for each in (log, *more))
+            print("  demand in each run:", ", ".join(f"{each * 1000:.2f} ms" for each in demands))
 
 
 def main() -> None:

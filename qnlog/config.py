@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qnlog.errors import QnlogError, suggest
+from qnlog.nightly.settings import TABLES, Settings, home_of, read_settings
 from qnlog.options import make_options
 
 CONFIG_SCHEMA = 1
@@ -41,12 +42,13 @@ _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
     "tolerance": _NUMBER,
     "what_if": _TEXTS,
     "target_response": _DURATION,
+    **{name: ((dict,), f"a table headed [{name}]") for name in TABLES},
 }
 _KEYWORD_OF = {"from": "start", "to": "end"}
 
 
-def read_config(path: Path) -> tuple[list[str], dict[str, Any]]:
-    """The logs that the file names, and its options as keywords of `make_options`."""
+def read_config(path: Path) -> tuple[list[str], dict[str, Any], Settings]:
+    """The logs that the file names, its options as keywords of `make_options`, and those of `qnlog nightly`."""
     try:
         config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -57,20 +59,24 @@ def read_config(path: Path) -> tuple[list[str], dict[str, Any]]:
         raise QnlogError(f"{path} has schema {config['schema']}, and this qnlog reads {CONFIG_SCHEMA}. Upgrade qnlog.")
     for key, value in config.items():
         if key not in _TYPES:
-            raise QnlogError(f'{path}: "{key}" is not a key. {suggest(key, _TYPES)}')
+            raise QnlogError(f'{path}: "{key}" is not a key. {home_of(key) or suggest(key, _TYPES)}')
         types, wanted = _TYPES[key]
         texts = value if isinstance(value, list) else value.values() if isinstance(value, dict) else []
-        inner = {"servers": object, "map": str | int}.get(key, str)
+        inner = {"servers": object, "map": str | int}.get(key, object if key in TABLES else str)
         if not isinstance(value, types) or not all(isinstance(text, inner) for text in texts):
             raise QnlogError(f"{path}: {key} = {value!r} will not do. Give {wanted}.")
 
     logs = config.pop("logs", [])
-    keywords = {_KEYWORD_OF.get(key, key): value for key, value in config.items() if key != "schema"}
+    keywords = {_KEYWORD_OF.get(key, key): value for key, value in config.items() if key not in ("schema", *TABLES)}
     try:
         make_options(**keywords)
     except QnlogError as error:
         raise QnlogError(f"{path}: {str(error).removeprefix('--')}") from error
-    return [_beside(path, log) for log in ([logs] if isinstance(logs, str) else logs)], keywords
+    return (
+        [_beside(path, log) for log in ([logs] if isinstance(logs, str) else logs)],
+        keywords,
+        read_settings(config, path),
+    )
 
 
 def _beside(config: Path, log: str) -> str:

@@ -1,4 +1,4 @@
-"""The one exception that bad input raises."""
+"""The exception that bad input raises."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -8,6 +8,10 @@ from qnlog.wording import listing
 
 class QnlogError(ValueError):
     """Input that qnlog cannot use. The message names the file or option, the place and the fix."""
+
+
+class NoDataError(QnlogError):
+    """The log has nothing in the period asked for."""
 
 
 def suggest(typed: str, choices: Iterable[str]) -> str:

@@ -25,7 +25,10 @@ _DURATION_PART = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ns|us|µs|ms|min|s|m|h|d)\s*"
 
 @dataclass(frozen=True)
 class Options:
-    """Durations are in seconds. `start` and `end` stay as typed until the zone is applied."""
+    """Durations are in seconds. `start` and `end` stay as typed until the zone is applied.
+
+    An unattended run sets `span`, in nanoseconds: rows outside it are not kept, and a device may be absent from it.
+    """
 
     window: float | None
     start: Instant | None
@@ -49,6 +52,7 @@ class Options:
     tolerance: float
     what_if: tuple[str, ...]
     target_response: Target | None
+    span: tuple[int, int] | None = None
 
 
 def make_options(

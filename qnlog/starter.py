@@ -35,6 +35,20 @@ _SETTINGS: tuple[tuple[str, str, Any, str], ...] = (
     ("what_if", "what_if", ["load=1.5"], "Scenarios to predict."),
     ("target_response", "target_response", "200ms", "The mean response time to size for."),
 )
+_NIGHTLY = """
+# For qnlog nightly.
+[nightly]
+# out = "reports"
+# catch_up = 7  # Also write the missing days among so many before.
+
+# A gate that fails makes qnlog nightly exit 1. Only flow_balance is on unless set.
+[gates]
+# flow_balance = true
+# peak_utilization = 0.8
+# least_headroom = 0.25
+# demand_growth = 0.25
+# rows_set_aside = 0.01
+"""
 
 
 def starter_config(study: Study, logs: Sequence[str], given: Mapping[str, Any], folder: Path) -> str:
@@ -74,7 +88,7 @@ def _lines(study: Study, logs: Sequence[str], given: Mapping[str, Any], folder: 
         yield from (_setting(name, text, table in given) for name, text in given.get(table, dict([example])).items())
     yield from _rename_table(list(study.devices.index), given.get("rename", {}))
     yield from _servers_table(study, given.get("servers", {}))
-    yield ""
+    yield _NIGHTLY
 
 
 def _format_of(file: SourceFile) -> str:

@@ -4,12 +4,14 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qnlog.checks.assumptions import check_assumptions
 from qnlog.checks.evidence import Evidence
 from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
 from qnlog.checks.laws import check_laws
+from qnlog.errors import NoDataError, QnlogError
 from qnlog.forecast.backtest import Backtest, run_backtest
 from qnlog.forecast.calibration import calibrate
 from qnlog.forecast.class_fit import class_workloads, fit_classes
@@ -20,28 +22,34 @@ from qnlog.forecast.load_shape import LoadShape, find_load_shape
 from qnlog.forecast.scenarios import parse_scenarios
 from qnlog.forecast.trust import judge_trust
 from qnlog.forecast.workload import Workload, find_workload, is_closed
+from qnlog.ingest.log import Log
 from qnlog.ingest.reading import read_log
 from qnlog.measure import remarks
 from qnlog.measure.class_logs import OTHERS, UNLABELLED
 from qnlog.measure.classes import Classes, measure_classes
 from qnlog.measure.detail_tables import device_percentiles, rate_table, routing_table, system_percentiles
 from qnlog.measure.measurement import Measurement, measure
-from qnlog.measure.tables import device_table, window_table
+from qnlog.measure.tables import device_table, peak_utilizations, window_table
 from qnlog.options import Options
 from qnlog.results import Analysis, Input, JobClass, Period, System
-from qnlog.stream.rows import Array
-from qnlog.wording import known
+from qnlog.stream.rows import Array, Kind
+from qnlog.wording import known, listing
+
+_MOST_SPILL = 0.2
 
 
 class Study:
     """Measures the log at once, with its classes and detail if `in_full`. The later stages run when asked for."""
 
     def __init__(self, logs: Any, options: Options, in_full: bool = False) -> None:
-        self._options = options
         with read_log(logs, options) as log:
+            options, self.absent = _without_absent(options, log) if options.span else (options, [])
+            self._options = options
             classes = [*log.class_codes, *([OTHERS, UNLABELLED] if log.class_codes else [])]
             self._scenarios = parse_scenarios(options, log.resource_names, classes, log.name)
             self._measurement = measure(log, options, in_detail=in_full)
+            if options.span and _is_only_spill(self._measurement, log):
+                raise NoDataError(f"{log.name} has no work of its own in the period.")
             self._classes = measure_classes(log, self._measurement) if in_full else Classes()
         self.log_format = log.log_format
         grid, ledger = self._measurement.grid, log.ledger
@@ -101,7 +109,7 @@ class Study:
                 _system(measurement, workload),
                 response_time_percentiles=system_percentiles(measurement, evidence.detail),
             ),
-            devices=_in_detail(self.devices, evidence, draws),
+            devices=_in_detail(self.devices, evidence, draws).assign(peak_utilization=peak_utilizations(self.windows)),
             classes={
                 name: JobClass(**vars(_system(parts[name], own)), devices=device_table(parts[name]))
                 for name, own in class_workloads(measurement, parts, slices).items()
@@ -117,6 +125,34 @@ class Study:
             backtest=backtest,
             trust=judge_trust(outlook, fit, assumptions, backtest, shape),
         )
+
+
+def _without_absent(options: Options, log: Log) -> tuple[Options, list[str]]:
+    """A device that fell silent is news for the report, and no reason to write none."""
+    names, notes = log.resource_names, []
+    if absent := sorted({*options.servers, *options.delays} - set(names)):
+        notes.append(f"The config names devices that logged nothing: {listing(absent)}.")
+    classes, what_if = [*log.class_codes, OTHERS, UNLABELLED], []
+    for text in options.what_if:
+        try:
+            parse_scenarios(replace(options, what_if=(text,), target_response=None), names, classes, log.name)
+            what_if.append(text)
+        except QnlogError as error:
+            notes.append(f"A what-if was left out: {error}")
+    servers = {name: count for name, count in options.servers.items() if name in names}
+    delays = tuple(name for name in options.delays if name in names)
+    return replace(options, servers=servers, delays=delays, what_if=tuple(what_if)), notes
+
+
+def _is_only_spill(measurement: Measurement, log: Log) -> bool:
+    """Whether the period holds nothing but work that crossed its edges from the time beside it."""
+    if not log.counts.any():
+        return not any(each.any() for flow in measurement.devices for each in flow.watched.values())
+    begun = np.nansum(
+        [flow.arrivals for flow in (*measurement.devices, *filter(None, [measurement.whole_requests]))], axis=0
+    )
+    inner = (begun if log.counts[:, Kind.ARRIVAL].any() else measurement.logged)[1:-1]
+    return bool(not inner.any() and measurement.logged.sum() <= _MOST_SPILL * log.counts.sum())
 
 
 def _in_detail(devices: pd.DataFrame, evidence: Evidence, draws: Draws | None) -> pd.DataFrame:

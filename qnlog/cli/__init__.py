@@ -8,6 +8,7 @@ import click
 
 from qnlog import __version__
 from qnlog.cli.shared import json_option, log_options, model_options, read_keywords, read_options, run_study, warn
+from qnlog.cli.unattended import compare, nightly
 from qnlog.errors import QnlogError
 
 if TYPE_CHECKING:
@@ -172,6 +173,10 @@ def solve(model: str, out: Path | None, as_json: bool, **given: Any) -> None:
     warn(solved.warnings)
     if out and not as_json:
         click.echo(f"Report: {out / 'report.html'}")
+
+
+main.add_command(nightly)
+main.add_command(compare)
 
 
 def _study_json(study: "Study", **section: object) -> str:

@@ -28,6 +28,7 @@ class Trouble(click.ClickException):
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document, and nothing else.")
 
+_DEBUG_OPTION = click.option("--debug", is_flag=True, help="Show the traceback on trouble.")
 _LOG_OPTIONS = (
     click.argument("logs", nargs=-1, metavar="LOG..."),
     click.option(
@@ -75,7 +76,7 @@ _MODEL_OPTIONS = (
         "--target-response", metavar="[CLASS=]TIME", help="Find the load, speed or servers that meet this mean."
     ),
     click.option("--config", type=Path, metavar="FILE", help="Read options from a TOML file. Flags win."),
-    click.option("--debug", is_flag=True, help="Show the traceback on trouble."),
+    _DEBUG_OPTION,
 )
 _PATTERN_FLAGS = (
     ("keep", "env=prod", str.partition),
@@ -86,6 +87,10 @@ _PATTERN_FLAGS = (
 
 def log_options(command: Command) -> Command:
     return _with_options(command, (*_LOG_OPTIONS, *_MODEL_OPTIONS))
+
+
+def debug_option(command: Command) -> Command:
+    return _with_options(command, [_DEBUG_OPTION])
 
 
 def model_options(command: Command) -> Command:
@@ -103,6 +108,8 @@ def _with_options(command: Command, options: Sequence[Callable[[Command], Comman
             # The reader has had enough, as `head` does. Exit status 1 would mean that a check failed.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             raise SystemExit(Trouble.exit_code) from None
+        except Trouble:
+            raise
         except (Exception, KeyboardInterrupt) as error:
             if debug:
                 traceback.print_exc()
@@ -145,7 +152,7 @@ def read_keywords(given: dict[str, Any]) -> tuple[Sequence[str], dict[str, Any]]
     from qnlog.config import read_config
 
     flags = {name: value for name, value in given.items() if value is not None and value != ()}
-    logs, keywords = read_config(flags.pop("config")) if "config" in flags else ([], {})
+    logs, keywords = read_config(flags.pop("config"))[:2] if "config" in flags else ([], {})
     logs = flags.pop("logs", logs)
     servers = _pairs(flags.pop("servers", ()), "--servers", "db=4", str.rpartition)
     columns = _pairs(flags.pop("map", ()), "--map", "device=Activity", str.partition)

@@ -55,6 +55,7 @@ class Converter:
 
     def convert(self) -> None:
         table, columns, log = self.table, self.layout.columns, self.log
+        used, unreadable = log.ledger.rows_used, log.ledger.unreadable.total()
         is_typed = table.format in ("csv", "jmeter")
         watches = {
             columns[role]: SeparatorWatch(table.format == "jmeter" or role in _COUNTS, table.delimiter == ";")
@@ -79,7 +80,8 @@ class Converter:
             if is_judged and self._stamp_tick > log.tick and log.last >= RELATIVE_BELOW:
                 log.grain = max(log.grain, self._stamp_tick)
             log.truncated |= set(self._codes.values()) if self.layout.truncates else set()
-        log.files.append(SourceFile(table.name, table.format, self.layout.shape, columns, units))
+        used, unreadable = log.ledger.rows_used - used, log.ledger.unreadable.total() - unreadable
+        log.files.append(SourceFile(table.name, table.format, self.layout.shape, columns, units, used, unreadable))
         log.position_words.append(table.position_word)
         log.log_format = log.log_format or table.log_format
         log.warnings += table.notes

@@ -55,6 +55,10 @@ class Ledger:
         """The rows set aside that may have held data."""
         return Counter({reason: rows for reason, rows in self.set_aside.items() if reason not in NOT_DATA})
 
+    @property
+    def unreadable(self) -> Counter[str]:
+        return Counter({reason: rows for reason, rows in self.lost.items() if reason not in OF_NO_CONCERN})
+
     def add_example(self, reason: str, place: str, value: object = None) -> None:
         if len(self.examples[reason]) < EXAMPLES_KEPT:
             self.examples[reason].append(place if value is None else f'{place}: "{shorten(str(value).strip(), 60)}"')

@@ -9,7 +9,7 @@ import numpy as np
 
 from qnlog.errors import check_name
 from qnlog.ingest.ledger import EXAMPLES_KEPT, Ledger
-from qnlog.stream.rows import NEVER, NO_CLASS, NONE, SECOND, Array, Kind, Rows, events_of, size
+from qnlog.stream.rows import NEVER, NO_CLASS, NONE, SECOND, Array, Kind, Rows, events_of, size, take
 from qnlog.stream.spool import Spool
 
 SYSTEM = "system"
@@ -28,6 +28,8 @@ class SourceFile:
     shape: str
     columns: dict[str, str]
     units: dict[str, str]
+    rows_used: int = 0
+    rows_unreadable: int = 0
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class Log:
     `stamp_ticks` is the same for the logged stamps alone, at devices whose other times were reckoned from durations.
     At the `truncated` ones, the format is known to cut its stamps short.
     `grain` is the narrowest window that makes sense. `spans` and `samples` hold rows until every file is read.
-    `remarks` count the rows that a warning, with {} for the count, is about.
+    `remarks` count the rows that a warning, with {} for the count, is about. Given a `span`, only rows that
+    reach into it are kept, and `whole_span` is that of all the rows.
     """
 
     events: Spool = field(default_factory=Spool)
@@ -79,6 +82,8 @@ class Log:
     grain: int = 0
     log_format: str | None = None
     sample_rate: float | None = None
+    span: tuple[int, int] | None = None
+    whole_span: tuple[int, int] = (NEVER, NONE)
 
     @property
     def name(self) -> str:
@@ -151,6 +156,8 @@ class Log:
 
     def add(self, rows: Rows) -> None:
         """A column that only one schema has shows which spool the rows are for."""
+        if self.span and size(rows):
+            rows = self._within_span(rows, *self.span)
         for column, spool in (("quantity", self.amounts), ("span", self.spans), ("interval", self.samples)):
             if column in rows:
                 spool.append(rows)
@@ -168,6 +175,14 @@ class Log:
             self.events_without_job += np.bincount(rows["device"][anonymous], minlength=len(self.counts))
         self.first, self.last = min(self.first, int(time.min())), max(self.last, int(time.max()))
         self.tick = tick_of(time, self.tick)
+
+    def _within_span(self, rows: Rows, since: int, until: int) -> Rows:
+        """A visit with no end yet may reach into any later time."""
+        times = np.array([rows[name] for name in ("time", "arrival", "start", "begin", "end") if name in rows])
+        first, last = np.where(times == NONE, NEVER, times).min(axis=0), times.max(axis=0)
+        last = np.where(rows["end"] == NONE, NEVER, last) if "end" in rows else last
+        self.whole_span = min(self.whole_span[0], int(first.min())), max(self.whole_span[1], int(last.max()))
+        return take(rows, (first < until) & (last >= since))
 
     def trim(self) -> None:
         """Call once every row has been added."""

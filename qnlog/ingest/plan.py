@@ -27,15 +27,18 @@ _LAYOUTS: dict[str, Callable[[Table, Mapping[str, str]], Layout]] = {
 }
 
 
-def plan_sources(tables: Sequence[Table], options: Options) -> list[Source]:
-    """An option that names a column is for the kinds of file that have it: a log's, say, but not the counters'."""
+def plan_sources(tables: Sequence[Table], options: Options, is_whole: bool = True) -> list[Source]:
+    """An option that names a column is for the kinds of file that have it: a log's, say, but not the counters'.
+
+    Unless the tables are the whole log, such an option may be for a kind that is not among them.
+    """
     tables = borrow_headers(tables)
     kinds = [_kind_of(table, options) for table in tables]
-    has_samples = not {"samples", "sadf", "series"}.isdisjoint(kinds)
+    has_samples = not is_whole or not {"samples", "sadf", "series"}.isdisjoint(kinds)
 
     def is_for(kind: str, column: str) -> bool:
         having = {each for each, table in zip(kinds, tables, strict=True) if find_column(table, column)}
-        return kind in having or not having
+        return kind in having or (is_whole and not having)
 
     applies = {
         (kind, column): is_for(kind, column)
@@ -62,7 +65,7 @@ def plan_sources(tables: Sequence[Table], options: Options) -> list[Source]:
             if applies[kind, name]
         ]
         sources.append(Source(table, layout, filters))
-    if options.sample_rate is not None and not any(source.layout.shape == "span" for source in sources):
+    if is_whole and options.sample_rate is not None and not any(source.layout.shape == "span" for source in sources):
         raise QnlogError(f"--sample-rate is for traces, and {tables[0].name} holds none. Leave the option out.")
     return sources
 

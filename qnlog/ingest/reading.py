@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from qnlog.errors import NoDataError
 from qnlog.ingest.convert import Converter
 from qnlog.ingest.date_order import find_day_first
 from qnlog.ingest.hindsight import Hindsight
@@ -20,6 +21,7 @@ from qnlog.ingest.shapes.sample_series import join_samples
 from qnlog.ingest.shapes.span_trees import join_spans
 from qnlog.ingest.sources import open_tables
 from qnlog.options import Options
+from qnlog.stream.rows import NEVER
 from qnlog.stream.spool import Spool
 
 
@@ -33,7 +35,7 @@ def read_log(logs: Any, options: Options) -> Iterator[Log]:
         is_day_first = cache(lambda: find_day_first(sources) if options.day_first is None else options.day_first)
         hindsight = Hindsight(Overlaps(marks) if len(sources) > 1 else None)
         while True:
-            with Log(warnings=list(passed_over)) as log:
+            with Log(warnings=list(passed_over), span=options.span) as log:
                 for source in sources:
                     Converter(source, log, options, hindsight, is_day_first).convert()
                 if hindsight.learn(log, options):
@@ -44,6 +46,8 @@ def read_log(logs: Any, options: Options) -> Iterator[Log]:
                 join_samples(log, options)
                 log.trim()
                 review_rows(log, options)
+                if options.span and log.first == NEVER:
+                    raise NoDataError(f"{log.name} has no rows in the period.")
                 review_devices(log)
                 yield log
                 return

@@ -55,7 +55,7 @@ def review_rows(log: Log, options: Options) -> None:
         raise QnlogError(_complaint(log, lost or by_design, by_design.total()))
 
     # A log may well be mostly rows of no concern here, but not mostly unreadable.
-    unreadable = Counter({reason: rows for reason, rows in lost.items() if reason not in reasons.OF_NO_CONCERN})
+    unreadable = ledger.unreadable
     data_rows = ledger.rows_used + lost.total()
     if (most_share := options.max_set_aside) is None:
         most_share = _MOST_SHARE if unreadable.total() > _FEW_ROWS else _MOST_SHARE_OF_FEW
@@ -114,6 +114,8 @@ def _refuse_spreadsheet_days(log: Log) -> None:
 
 def _review_choice_of_jobs(log: Log, options: Options) -> None:
     """sacct gives the jobs that ran in a stretch of time, and the long ones among them reach back before it."""
+    if options.span:
+        return
     ends = (np.where(rows["end"] == NONE, NEVER, rows["end"]).min() for rows in log.visits.batches("end"))
     first_end = int(min(*ends, log.last))
     start = log.first if options.start is None else parse_instant(options.start, "--from", options.zone)

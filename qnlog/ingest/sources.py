@@ -27,7 +27,9 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _NAMED_LIKE_A_LOG = re.compile(r"(?i)(\.(csv|tsv|psv|log|parquet|pq|jtl|jsonl|ndjson)|_log)([.-]|$)")
 
 
-def open_tables(logs: Any, scratch: Path, options: Options) -> tuple[list[Table], list[str]]:
+def open_tables(
+    logs: Any, scratch: Path, options: Options, may_be_empty: bool = False
+) -> tuple[list[Table], list[str]]:
     """The tables, and a note on each file that was passed over."""
     if isinstance(logs, pa.Table | pa.RecordBatch):
         return [by_columns(open_arrow(pa.table(logs)), options)], []
@@ -36,7 +38,7 @@ def open_tables(logs: Any, scratch: Path, options: Options) -> tuple[list[Table]
         return [by_columns(open_frame(logs), options)], []
 
     notes: list[str] = []
-    files = [file for log in _as_texts(logs) for file in _expand(log, notes)]
+    files = [file for log in _as_texts(logs) for file in expand(log, notes)]
     tables, empty = [], []
     seen: dict[object, list[tuple[Path, str]]] = defaultdict(list)
     for number, file in enumerate(files):
@@ -54,7 +56,7 @@ def open_tables(logs: Any, scratch: Path, options: Options) -> tuple[list[Table]
                 empty.append(name)
         except OSError as error:
             raise QnlogError(f"{name} cannot be read: {error.strerror or error}. Check its permissions.") from error
-    if not tables:
+    if not tables and not may_be_empty:
         raise QnlogError(
             f"{listing(empty, most=3, longest=500)}: the file is empty. Give a log with a header and rows."
         )
@@ -68,7 +70,7 @@ def _as_texts(logs: Any) -> list[str]:
     return [os.fspath(path) for path in paths]
 
 
-def _expand(log: str, notes: list[str]) -> list[str]:
+def expand(log: str, notes: list[str]) -> list[str]:
     if log == STANDARD_INPUT:
         return [log]
     path = Path(log).expanduser()
@@ -79,7 +81,7 @@ def _expand(log: str, notes: list[str]) -> list[str]:
     matches = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207 (Path.glob takes no absolute pattern)
     if not matches:
         raise QnlogError(f"{log}: no such file or folder, and nothing matches it as a pattern. Check the path.")
-    return list(dict.fromkeys(file for match in matches for file in _expand(match, notes)))
+    return list(dict.fromkeys(file for match in matches for file in expand(match, notes)))
 
 
 def _logs_in(folder: Path, notes: list[str]) -> list[str]:

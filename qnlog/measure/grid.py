@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 
 import numpy as np
 
-from qnlog.errors import QnlogError
+from qnlog.errors import NoDataError, QnlogError
 from qnlog.ingest.log import Log
 from qnlog.ingest.timestamps import parse_instant
 from qnlog.options import Options
@@ -107,7 +107,7 @@ def _period(log: Log, options: Options, zone: tzinfo) -> tuple[int, int]:
     if start >= end and options.start is not None and options.end is not None:
         raise QnlogError(f"--from {options.start} is not before --to {options.end}. Swap or correct them.")
     if start >= end or start > log.last or end <= log.first:
-        raise QnlogError(
+        raise NoDataError(
             f"{log.name} runs from {first} to {last}, outside the period asked for. Correct --from, --to or --tz."
         )
     return start, end

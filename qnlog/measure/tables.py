@@ -43,6 +43,12 @@ def window_table(measurement: Measurement) -> pd.DataFrame:
     return table.astype(dict.fromkeys(_COUNTS, "Int64"))
 
 
+def peak_utilizations(windows: pd.DataFrame) -> pd.Series:
+    """By device, over the windows that the period does not cut to under half their width."""
+    widths = windows["window_end"] - windows["window_start"]
+    return windows[widths >= widths.max() / 2].groupby("device")["utilization"].max()
+
+
 def device_table(measurement: Measurement, slices: Array | None = None) -> pd.DataFrame:
     """Over the whole period, or over the chosen slices."""
     flows, chosen = measurement.devices, slice(None) if slices is None else slices

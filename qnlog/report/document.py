@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import fields, is_dataclass
-from datetime import datetime
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,6 @@ def _plain(value: Any) -> Any:
         return [_plain(each) for each in value]
     if pd.isna(value):
         return None
-    if isinstance(value, datetime):
+    if isinstance(value, date):
         return value.isoformat()
     return value.item() if isinstance(value, np.generic) else value

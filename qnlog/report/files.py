@@ -17,14 +17,20 @@ _FORMULA_MARKS = tuple("=+-@\t\r＝＋－＠")  # noqa: RUF001 (spreadsheets in 
 
 
 def write_report(result: Result, folder: Path) -> None:
+    inputs = [file.name for file in result.input.files] if isinstance(result, Analysis) else []
+    write_together(folder, report_contents(result), [result.name] if isinstance(result, Solved) else inputs)
+
+
+def report_contents(result: Result, **for_page: object) -> dict[str, bytes]:
     from qnlog.report.page import render_page
 
-    contents = {"report.html": render_page(result).encode(), "report.json": to_json(report_document(result)).encode()}
-    inputs = [result.name] if isinstance(result, Solved) else []
+    contents = {
+        "report.html": render_page(result, **for_page).encode(),
+        "report.json": to_json(report_document(result)).encode(),
+    }
     if isinstance(result, Analysis):
         contents |= {"windows.parquet": to_parquet(result.windows), "model.toml": _model_toml(result).encode()}
-        inputs = [file.name for file in result.input.files]
-    write_together(folder, contents, inputs)
+    return contents
 
 
 def to_parquet(windows: pd.DataFrame) -> bytes:

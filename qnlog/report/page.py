@@ -11,7 +11,7 @@ from qnlog.results import Analysis, Result
 _FILTERS = ("number", "duration", "rate", "count", "whole", "shorten")
 
 
-def render_page(result: Result) -> str:
+def template(name: str, **context: object) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("qnlog.report"),
         autoescape=True,
@@ -21,20 +21,18 @@ def render_page(result: Result) -> str:
         finalize=lambda value: wording.printable(value) if type(value) is str else value,
     )
     environment.filters |= {name: getattr(wording, name) for name in _FILTERS}
+    environment.globals |= context
+    return environment.get_template(name)
+
+
+def render_page(result: Result, **extras: object) -> str:
+    """A nightly report adds its `night` and `summary`."""
     with chart_style():
         own_charts = list(time_charts(result)) if isinstance(result, Analysis) else []
         own_charts += filter(None, [demand_chart(result)])
         context = {"own_charts": own_charts, "modelled_charts": list(capacity_charts(result))}
         context["behavior_charts"] = list(behavior_charts(result)) if isinstance(result, Analysis) else []
-    environment.globals |= {
-        "result": result,
-        "say": sentences,
-        "advice": advice,
-        "cells": cells,
-        "trust": trust,
-        "write_duration": wording.duration,
-        **context,
-    }
-    if isinstance(result, Analysis):
-        return environment.get_template("log.html").render(version=__version__, balance_map=balance_map(result))
-    return environment.get_template("model.html").render(version=__version__)
+    helpers = {"say": sentences, "advice": advice, "cells": cells, "trust": trust, "write_duration": wording.duration}
+    page = template("log.html" if isinstance(result, Analysis) else "model.html", result=result, **helpers, **context)
+    own = {"balance_map": balance_map(result)} if isinstance(result, Analysis) else {}
+    return page.render(version=__version__, **own, **extras)

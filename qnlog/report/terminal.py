@@ -52,7 +52,7 @@ def solved_text(solved: Solved) -> str:
         ]
         lines += [
             "",
-            *_aligned(["upgrade ladder", "ceiling", "response", "gain", "bottleneck"], rows),
+            *aligned(["upgrade ladder", "ceiling", "response", "gain", "bottleneck"], rows),
             *wrap(advice.ladder_text(solved)),
         ]
     return "\n".join(lines)
@@ -90,7 +90,7 @@ def inspect_text(period: Period, source: Input, devices: pd.DataFrame) -> str:
         ]
         for row in cells.device_rows(devices)
     ]
-    lines += ["", *_aligned(["device", "arrivals", "completions", "drops", "servers"], table), "", "Guessed:"]
+    lines += ["", *aligned(["device", "arrivals", "completions", "drops", "servers"], table), "", "Guessed:"]
     for guess in source.guesses:
         lines += textwrap.wrap(printable(guess), WIDTH, initial_indent="- ", subsequent_indent="  ")
     return "\n".join(lines)
@@ -107,14 +107,12 @@ def windows_text(windows: pd.DataFrame, period: Period) -> str:
         + [write(row[column]) for column, write in formats.items()]
         for row in windows.to_dict("records")
     ]
-    return "\n".join(
-        _aligned(["window and device", "A", "C", "drops", "B", "X", "U", "S", "Q", "R", "imbalance"], rows)
-    )
+    return "\n".join(aligned(["window and device", "A", "C", "drops", "B", "X", "U", "S", "Q", "R", "imbalance"], rows))
 
 
-def wrap(text: str, indent: str = "") -> list[str]:
+def wrap(text: str, indent: str = "", bullet: str = "") -> list[str]:
     return textwrap.wrap(
-        printable(text), WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
+        printable(text), WIDTH, initial_indent=bullet or indent, subsequent_indent=indent, break_on_hyphens=False
     )
 
 
@@ -139,14 +137,14 @@ def _device_lines(devices: pd.DataFrame, most: int) -> list[str]:
         for row in cells.device_rows(shown)
     ]
     title = "device" if len(shown) == len(devices) else f"device ({len(shown)} of {len(devices):,})"
-    return ["", *_aligned([title, "servers", "busy", "demand", "response", "queue"], rows)] if rows else []
+    return ["", *aligned([title, "servers", "busy", "demand", "response", "queue"], rows)] if rows else []
 
 
 def _class_lines(result: Result) -> list[str]:
     rows = [[shorten(row[0], 20), *row[1:4]] for row in cells.class_cells(result)]
     title = "class" if len(rows) <= _MOST_CLASSES else f"class ({_MOST_CLASSES} of {len(rows)})"
     users = "users, think" if any(row[1] for row in rows) else ""
-    return ["", *_aligned([title, users, "throughput", "response"], rows[:_MOST_CLASSES])] if rows else []
+    return ["", *aligned([title, users, "throughput", "response"], rows[:_MOST_CLASSES])] if rows else []
 
 
 def _what_if_lines(result: Result, most: int) -> list[str]:
@@ -172,7 +170,7 @@ def _what_if_lines(result: Result, most: int) -> list[str]:
             ]
             for c in shown
         ]
-        header, *table = _aligned([title, *(titles[key] for key in keys), "bottleneck"], rows)
+        header, *table = aligned([title, *(titles[key] for key in keys), "bottleneck"], rows)
         if len(click.unstyle(header)) <= WIDTH:
             break
     lines = ["", header]
@@ -182,7 +180,7 @@ def _what_if_lines(result: Result, most: int) -> list[str]:
     return [*lines, *wrap(" ".join(notes))] if rows else []
 
 
-def _aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
     """The first column to the left and the rest to the right, with a dash for what is unknown."""
     table = [header, *([row[0], *("-" if cell == UNKNOWN else cell for cell in row[1:])] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]

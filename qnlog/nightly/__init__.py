@@ -1,0 +1,1 @@
+"""Reports that run unattended: one a day, compared with the days before, and gated."""
