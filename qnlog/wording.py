@@ -102,10 +102,16 @@ def to_datetime(time: int, zone: tzinfo) -> datetime:
     return (_EPOCH + timedelta(microseconds=time // 1000)).astimezone(zone)
 
 
+def is_within_a_day(start: datetime, end: datetime) -> bool:
+    return start.date() >= (end - timedelta(microseconds=1)).date()
+
+
 def instant(moment: datetime, period_start: datetime, period_end: datetime, with_seconds: bool = False) -> str:
     """A moment, with as much of the date and the seconds as its period calls for."""
     seconds = (period_end - period_start).total_seconds()
-    date = "" if period_start.date() == period_end.date() else f"{moment:%Y-%m-%d} "
+    date = "" if is_within_a_day(period_start, period_end) else f"{moment:%Y-%m-%d} "
+    if not date and moment.date() > period_start.date():
+        return "24:00"
     if seconds < 60:
         return f"{date}{moment:%H:%M:%S}.{moment.microsecond // 1000:03d}"
     return (

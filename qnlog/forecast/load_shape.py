@@ -93,10 +93,11 @@ def find_load_shape(measurement: Measurement, slices: Array) -> LoadShape:
             for flow, top, mean in zip(queues, at_peak, busy.mean(axis=1), strict=True)
             if abs(top / mean / load - 1) > 0.02
         }
-        inside, top = np.flatnonzero(steps.mask(chosen)), float(at_peak.max(initial=0))
+        begin, end = max(runs_of(steps.mask(chosen)), key=lambda run: run[1] - run[0])
+        top = float(at_peak.max(initial=0))
         peak = Peak(
-            measurement.grid.moment(inside[0]),
-            measurement.grid.moment(inside[-1] + 1),
+            measurement.grid.moment(begin),
+            measurement.grid.moment(end),
             float(load * jobs.sum() / seconds.sum()),
             load,
             *((queues[at_peak.argmax()].name, top, 1 / top - 1) if top else (None, None, None)),

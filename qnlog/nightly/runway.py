@@ -54,7 +54,9 @@ def estimate_runway(history: Mapping[date, Record], day: date, limit: float) -> 
             f"There is too little history to say when {name} will reach {bound}: {have}.",
         )
 
-    days, values = np.array(list(peaks.items())).T
+    # A few overloads are accidents, not the trend.
+    calm = {back: peak for back, peak in peaks.items() if history[day + timedelta(back)].status != "violated"}
+    days, values = np.array(list((calm if len(calm) >= 0.75 * len(peaks) else peaks).items())).T
     weekdays = (days[:, None] % 7 == np.unique(days % 7)).astype(float)
     terms = np.column_stack([days, weekdays])
     slope, *levels = fitted = np.linalg.lstsq(terms, values, rcond=None)[0]
@@ -70,6 +72,9 @@ def estimate_runway(history: Mapping[date, Record], day: date, limit: float) -> 
         else None
         for side in (0, 1, -1)
     )
+    if _is_one_step(days, values - weekdays @ levels, residuals):
+        text = f"The peak at {name} changed in one step rather than steadily, so it gives no date for {bound}."
+        return Runway("unclear", device, limit, text)
     if slope <= stdtrit(spare, 0.975) * np.sqrt(max(covariance[0, 0], 1e-18)) or expected is None:
         soonest = (
             f"; it could reach {bound} by {earliest} at the soonest"
@@ -79,9 +84,6 @@ def estimate_runway(history: Mapping[date, Record], day: date, limit: float) -> 
         return Runway(
             "not_rising", device, limit, f"The peak at {name} is not clearly rising{soonest}.", None, earliest
         )
-    if _is_one_step(days, values - weekdays @ levels, residuals):
-        text = f"The peak at {name} rose in one step rather than steadily, so it gives no date for {bound}."
-        return Runway("unclear", device, limit, text)
     span = f"{earliest} to {latest or 'over a year'}"
     when = f"in {count((expected - day).days, 'day')}, about {expected} ({span})"
     text = f"On the trend of {count(len(peaks), 'day')}, {name} reaches {bound} {when}."
@@ -95,4 +97,4 @@ def _is_one_step(days: Array, values: Array, trend_residuals: Array) -> bool:
     for first in np.sort(days)[1:]:
         terms = np.column_stack([days >= first, weekdays])
         misfits.append(np.sum((values - terms @ np.linalg.lstsq(terms, values, rcond=None)[0]) ** 2))
-    return bool(min(misfits) < 0.5 * trend_residuals @ trend_residuals)
+    return bool(min(misfits) < 0.5 * trend_residuals @ trend_residuals - 1e-9)

@@ -3,7 +3,7 @@
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.ingest.log import SourceFile
 from qnlog.results import Analysis, Input, Period, Solved
-from qnlog.wording import count, duration, instant, listing, percent, printable, rate, shorten
+from qnlog.wording import count, duration, instant, is_within_a_day, listing, percent, printable, rate, shorten
 
 _APPROXIMATE = ("linearizer", "schweitzer")
 _METHODS = {
@@ -32,7 +32,7 @@ def file_texts(source: Input) -> list[str]:
 def period_text(period: Period) -> str:
     start, end = period.start, period.end
     # A log of bare seconds is placed at the epoch, which is no date to show.
-    day = f"{start:%Y-%m-%d} " if start.date() == end.date() and start.year > 1970 else ""
+    day = f"{start:%Y-%m-%d} " if is_within_a_day(start, end) and start.year > 1970 else ""
     first, last = (instant(each, start, end, with_seconds=bool(start.second or end.second)) for each in (start, end))
     return f"{day}{first} to {last} {period.zone} ({duration(period.seconds)})"
 

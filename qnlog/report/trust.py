@@ -68,7 +68,8 @@ def law_cells(analysis: Analysis) -> list[list[str]]:
 
 def peak_text(analysis: Analysis) -> str | None:
     peak = analysis.peak
-    if peak is None or peak.device is None or peak.headroom is None:
+    # After an overload, that was the peak.
+    if peak is None or peak.device is None or peak.headroom is None or analysis.baseline.overload_arrival_rate:
         return None
     start, end = (instant(each, analysis.period.start, analysis.period.end) for each in (peak.start, peak.end))
     room = f"room for {percent(peak.headroom)} more" if peak.headroom > 0.005 else "no room for more"
