@@ -41,12 +41,13 @@ def analyze(
     tolerance: float = DEFAULT_TOLERANCE,
     what_if: str | Iterable[str] = (),
     target_response: Duration | None = None,
+    scheduler: str | None = None,
 ) -> Analysis:
     """Measures a log, checks flow balance, and finds the bottleneck and what-ifs.
 
-    `logs` is a file, folder or glob, a list of them, a DataFrame or an Arrow table. The keywords are the command
-    line's options, with `start` and `end` for `--from` and `--to`. A duration is seconds, a timedelta or text such as
-    "5m". Raises `QnlogError` for input that cannot be used.
+    `logs` is a file, folder, glob or s3:// URL, a list of them, a DataFrame or an Arrow table. The keywords are the
+    command line's options, with `start` and `end` for `--from` and `--to`. A duration is seconds, a timedelta or text
+    such as "5m". Raises `QnlogError` for input that cannot be used.
     """
     keywords = dict(locals())
     return Study(keywords.pop("logs"), make_options(**keywords), in_full=True).analysis()

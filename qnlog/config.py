@@ -42,6 +42,7 @@ _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
     "tolerance": _NUMBER,
     "what_if": _TEXTS,
     "target_response": _DURATION,
+    "scheduler": _TEXT,
     **{name: ((dict,), f"a table headed [{name}]") for name in TABLES},
 }
 _KEYWORD_OF = {"from": "start", "to": "end"}
@@ -81,6 +82,8 @@ def read_config(path: Path) -> tuple[list[str], dict[str, Any], Settings]:
 
 def _beside(config: Path, log: str) -> str:
     """A log's path or pattern, relative to the config file."""
+    if "://" in log:
+        return log
     path = Path(log).expanduser()
     return str(
         config.parent / path if (config.parent / path).exists() else Path(glob.escape(str(config.parent))) / path

@@ -52,6 +52,7 @@ class Options:
     tolerance: float
     what_if: tuple[str, ...]
     target_response: Target | None
+    scheduler: str | None
     span: tuple[int, int] | None = None
 
 
@@ -79,6 +80,7 @@ def make_options(
     tolerance: float = DEFAULT_TOLERANCE,
     what_if: str | Iterable[str] = (),
     target_response: Duration | None = None,
+    scheduler: str | None = None,
 ) -> Options:
     options = Options(
         window=None if window is None else parse_duration(window, "--window"),
@@ -106,6 +108,7 @@ def make_options(
         tolerance=tolerance,
         what_if=_as_names(what_if),
         target_response=None if target_response is None else _parse_target(target_response),
+        scheduler=scheduler or None,
     )
     if options.window is not None and options.window < 0.001:
         raise QnlogError(f"--window {window} is too narrow. Give a width such as 500ms, 5m or 1d.")

@@ -11,6 +11,7 @@ import tomli_w
 from qnlog.config import CONFIG_SCHEMA
 from qnlog.ingest.log import SourceFile
 from qnlog.ingest.selection import POD_NAME, renamed
+from qnlog.ingest.storage import is_url
 from qnlog.options import FORMATS
 from qnlog.report.sentences import file_heading
 from qnlog.study import Study
@@ -34,6 +35,7 @@ _SETTINGS: tuple[tuple[str, str, Any, str], ...] = (
     ("think", "think", "2s", "or their think time."),
     ("what_if", "what_if", ["load=1.5"], "Scenarios to predict."),
     ("target_response", "target_response", "200ms", "The mean response time to size for."),
+    ("scheduler", "scheduler", "tcp://127.0.0.1:8786", "A Dask cluster to run on."),
 )
 _NIGHTLY = """
 # For qnlog nightly.
@@ -143,5 +145,7 @@ def _comment(text: str) -> str:
 
 
 def _relative(log: str, folder: Path) -> str:
+    if is_url(log):
+        return log
     path = Path(log).expanduser()
     return path.as_posix() if path.is_absolute() else Path(os.path.relpath(path, folder)).as_posix()

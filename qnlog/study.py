@@ -32,6 +32,7 @@ from qnlog.measure.measurement import Measurement, measure
 from qnlog.measure.tables import device_table, peak_utilizations, window_table
 from qnlog.options import Options
 from qnlog.results import Analysis, Input, JobClass, Period, System
+from qnlog.stream.engine import running_on
 from qnlog.stream.rows import Array, Kind
 from qnlog.wording import known, listing
 
@@ -42,7 +43,7 @@ class Study:
     """Measures the log at once, with its classes and detail if `in_full`. The later stages run when asked for."""
 
     def __init__(self, logs: Any, options: Options, in_full: bool = False) -> None:
-        with read_log(logs, options) as log:
+        with running_on(options.scheduler), read_log(logs, options) as log:
             options, self.absent = _without_absent(options, log) if options.span else (options, [])
             self._options = options
             classes = [*log.class_codes, *([OTHERS, UNLABELLED] if log.class_codes else [])]

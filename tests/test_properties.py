@@ -10,7 +10,7 @@ from pytest import approx
 from simulated import EPOCH, arrival_times, as_events, lose, queue, service_times, then
 
 import qnlog
-from qnlog.ingest import table
+from qnlog.ingest import blocks, table
 from qnlog.ingest.formats import delimited
 from qnlog.measure.grid import Grid
 from qnlog.measure.profile import steps
@@ -99,14 +99,13 @@ def test_windows_sum_to_the_whole_and_the_laws_hold(seed):
 def test_tallies_of_parts_merge_into_the_tally_of_the_whole(seed):
     visits = random_visits(seed)
     grid = Grid(np.array([50, 120, 200]) * SECOND, np.arange(3), 80, False, UTC)
-    parts = [Tally(grid, steps([Kind.START], [Kind.COMPLETION])[None, :]) for _ in range(2)]
-    for part, (column, kind) in zip(parts, [("start", Kind.START), ("completion", Kind.COMPLETION)], strict=True):
+    in_service = steps([Kind.START], [Kind.COMPLETION])[None, :]
+    whole = Tally(grid, in_service)
+    for column, kind in [("start", Kind.START), ("completion", Kind.COMPLETION)]:
         times = (visits.query("device == 'db'")[column] * SECOND).to_numpy(np.int64)
-        part.add(events_at(times, kind, np.zeros(len(times), int)))
-    parts[0].merge(parts[1])
-    assert parts[0].area(0)[0] == approx(
-        [reference(visits, "db", *span)["busy_time"] for span in [(50, 120), (120, 200)]]
-    )
+        for part in np.array_split(np.sort(times), 7):
+            whole.merge(Tally.of(events_at(part, kind, np.zeros(len(part), int)), grid, in_service))
+    assert whole.area(0)[0] == approx([reference(visits, "db", *span)["busy_time"] for span in [(50, 120), (120, 200)]])
 
 
 @pytest.mark.parametrize("ids", [True, False])
@@ -121,11 +120,12 @@ def test_row_order_files_and_batch_size_change_nothing(seed, ids, starts, monkey
 
     monkeypatch.setattr(table, "ROWS_PER_BATCH", 97)
     monkeypatch.setattr(delimited, "BYTES_PER_BATCH", 2000)
+    monkeypatch.setattr(blocks, "BYTES_PER_BLOCK", 2000)
     monkeypatch.setattr(spool, "BYTES_IN_MEMORY", 1000)
     monkeypatch.setattr(ordering, "ROWS_PER_CHUNK", 150)
     assert_same(whole, qnlog.analyze(events))
 
-    monkeypatch.setattr(ordering, "MOST_ROWS_CARRIED", 10)
+    monkeypatch.setattr(ordering, "MOST_READINGS", 0)
     shuffled[:500].to_csv("a.csv", index=False)
     shuffled[500:].to_parquet("b.parquet")
     assert_same(whole, qnlog.analyze(["b.parquet", "a.csv"]))

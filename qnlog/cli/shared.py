@@ -3,16 +3,20 @@
 import errno
 import functools
 import os
+import signal
 import sys
 import tempfile
+import threading
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from qnlog.errors import QnlogError
+from qnlog.stream.progress import showing_progress
 from qnlog.wording import count, printable
 
 if TYPE_CHECKING:
@@ -27,6 +31,8 @@ class Trouble(click.ClickException):
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document, and nothing else.")
+
+scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 
 _DEBUG_OPTION = click.option("--debug", is_flag=True, help="Show the traceback on trouble.")
 _LOG_OPTIONS = (
@@ -60,6 +66,7 @@ _LOG_OPTIONS = (
     click.option(
         "--tolerance", type=float, metavar="SHARE", help="Imbalance that still counts as balanced.  [default: 0.05]"
     ),
+    scheduler_option,
 )
 _MODEL_OPTIONS = (
     click.option("--servers", multiple=True, metavar="DEVICE=N", help="A device's servers. Repeatable."),
@@ -103,7 +110,8 @@ def _with_options(command: Command, options: Sequence[Callable[[Command], Comman
     @functools.wraps(command)
     def guarded(debug: bool, **given: Any) -> None:
         try:
-            command(**given)
+            with _ending_cleanly(), showing_progress():
+                command(**given)
         except BrokenPipeError:
             # The reader has had enough, as `head` does. Exit status 1 would mean that a check failed.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -119,6 +127,19 @@ def _with_options(command: Command, options: Sequence[Callable[[Command], Comman
     for option in reversed(options):
         wrapped = option(wrapped)
     return wrapped
+
+
+@contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    """Makes `kill` act as Ctrl-C does, so that working files are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _describe(error: BaseException) -> str:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from qnlog.cli.shared import Trouble, debug_option, json_option, warn
+from qnlog.cli.shared import Trouble, debug_option, json_option, scheduler_option, warn
 from qnlog.errors import QnlogError
 from qnlog.wording import printable
 
@@ -25,9 +25,12 @@ if TYPE_CHECKING:
 )
 @click.option("--config", type=Path, default="qnlog.toml", metavar="FILE", help="[default: qnlog.toml]")
 @click.option("--quiet", is_flag=True, help="Print nothing when all is well.")
+@scheduler_option
 @json_option
 @debug_option
-def nightly(day: datetime | None, catch_up: int | None, config: Path, quiet: bool, as_json: bool) -> None:
+def nightly(
+    day: datetime | None, catch_up: int | None, config: Path, quiet: bool, scheduler: str | None, as_json: bool
+) -> None:
     """Report on one day, and compare it with the days before. Exit 1 if a gate fails.
 
     \b
@@ -45,6 +48,7 @@ def nightly(day: datetime | None, catch_up: int | None, config: Path, quiet: boo
     if not logs:
         raise QnlogError(f'{config} names no logs. Add a line such as logs = ["logs/*.parquet"].')
     settings = settings if catch_up is None else replace(settings, catch_up=catch_up)
+    keywords |= {"scheduler": scheduler} if scheduler else {}
     nights: list[Night] = []
 
     def announce(night: "Night") -> None:

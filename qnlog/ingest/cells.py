@@ -1,5 +1,6 @@
 """One batch of a table, as a format's decoder sees it: columns by role, and a way to set rows aside."""
 
+import zlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -68,7 +69,7 @@ class Cells:
         return matching(self.column(role), pattern)
 
     def ids(self, role: str) -> Array:
-        return as_ids(self.column(role)) if self.has(role) else np.full(self.size, NONE)
+        return as_ids(self.column(role)) if self.has(role) else np.broadcast_to(NONE, self.size)
 
     def numbers(self, role: str) -> Array:
         """NaN where blank. A row with anything else that is no count or amount is set aside."""
@@ -117,7 +118,7 @@ class Cells:
     def classes(self, among: Array | None = None) -> Array:
         """Only the names in rows that will be used count towards the limit on classes."""
         if not self.has("class"):
-            return np.full(self.size, NO_CLASS, np.int16)
+            return np.broadcast_to(np.int16(NO_CLASS), self.size)
         names = self._only(self.column("class"), self.usable if among is None else self.usable & among)
         return map_names(names, lambda names: list(map(self.log.class_code, names)), np.int16)
 
@@ -154,7 +155,10 @@ class Cells:
         """Enters each row in the ledger, and returns which are to be used."""
         self.set_aside(reasons.MISSING_DEVICE, rows["device"] == NO_DEVICE, "device")
         if repeats := self._converter.repeats:
-            self.set_aside(reasons.REPEATED, repeats.check(rows, self.usable), self.layout.time_roles[0])
+            # By name, as each piece of a file has its own codes.
+            names = np.array([*(zlib.crc32(name.encode(errors="replace")) for name in self.log.codes), 0])
+            repeated = repeats.check(rows | {"device": names[rows["device"]]}, self.usable)
+            self.set_aside(reasons.REPEATED, repeated, self.layout.time_roles[0])
         used, ledger = self.usable, self.log.ledger
         ledger.rows_used += int(used.sum())
         is_clean = used.all()

@@ -30,9 +30,12 @@ codecs.register_error(_LEGACY_FALLBACK, _read_as_windows_1252)
 
 @dataclass(frozen=True)
 class TextFile:
+    """`origin` is where another machine finds the same bytes."""
+
     path: Path
     compression: str | None
     note: str | None = None
+    origin: str | None = None
 
     def open(self) -> pa.NativeFile:
         return pa.input_stream(str(self.path), compression=self.compression)
@@ -91,9 +94,12 @@ def _encoding_of(head: bytes, name: str) -> str:
 
 
 def _is_utf8(file: TextFile) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        for _ in codecs.iterdecode(file.chunks(), "utf-8"):
-            pass
+        for chunk in file.chunks():
+            if decoder.getstate()[0] or not chunk.isascii():
+                decoder.decode(chunk)
+        decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return False
     return True

@@ -18,11 +18,16 @@ _YEAR_1990 = 631_152_000 * SECOND
 
 @dataclass
 class Hindsight:
-    """Times before `earliest` are strays. `spellings` joins names that differ only in letter case."""
+    """Times before `earliest` are strays. `spellings` joins names that differ only in letter case.
+
+    Files are read in pieces while `may_divide`.
+    """
 
     overlaps: Overlaps | None
     earliest: int = NONE
     spellings: dict[str, str] = field(default_factory=dict)
+    day_first: bool | None = None
+    may_divide: bool = True
     _clocks: dict[tuple[int, str], ClockChanges] = field(default_factory=dict)
     _stamps: int = 0
     _stamps_near_1970: int = 0
@@ -38,6 +43,14 @@ class Hindsight:
         self._stamps += len(times)
         self._stamps_near_1970 += int((times < RELATIVE_BELOW).sum())
         self._latest = max(self._latest, int(times.max(initial=NONE)))
+
+    def begin_reading(self) -> None:
+        self._stamps = self._stamps_near_1970 = 0
+
+    def merge(self, other: "Hindsight") -> None:
+        self._stamps += other._stamps
+        self._stamps_near_1970 += other._stamps_near_1970
+        self._latest = max(self._latest, other._latest)
 
     def learn(self, log: Log, options: Options) -> bool:
         """Whether another reading would differ. Rows are compared across files only once they are final."""

@@ -59,6 +59,12 @@ class Ledger:
     def unreadable(self) -> Counter[str]:
         return Counter({reason: rows for reason, rows in self.lost.items() if reason not in OF_NO_CONCERN})
 
+    def merge(self, later: "Ledger") -> None:
+        self.rows_used += later.rows_used
+        self.set_aside.update(later.set_aside)
+        for reason, examples in later.examples.items():
+            self.examples[reason] = (self.examples[reason] + examples)[:EXAMPLES_KEPT]
+
     def add_example(self, reason: str, place: str, value: object = None) -> None:
         if len(self.examples[reason]) < EXAMPLES_KEPT:
             self.examples[reason].append(place if value is None else f'{place}: "{shorten(str(value).strip(), 60)}"')

@@ -1,15 +1,28 @@
 """A log once read: spools of rows, and the account of how they were read."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 import numpy as np
 
 from qnlog.errors import check_name
 from qnlog.ingest.ledger import EXAMPLES_KEPT, Ledger
-from qnlog.stream.rows import NEVER, NO_CLASS, NONE, SECOND, Array, Kind, Rows, events_of, size, take
+from qnlog.stream.batch import Batch
+from qnlog.stream.rows import (
+    DEVICE_TYPE,
+    NEVER,
+    NO_CLASS,
+    NO_DEVICE,
+    NONE,
+    SECOND,
+    Array,
+    Kind,
+    Rows,
+    events_of,
+    size,
+    take,
+)
 from qnlog.stream.spool import Spool
 
 SYSTEM = "system"
@@ -150,10 +163,6 @@ class Log:
         for place in np.sort(places)[:EXAMPLES_KEPT]:
             self.ledger.add_example(reason, self.place(place))
 
-    def all_events(self) -> Iterator[Rows]:
-        yield from self.events.batches("time", "device", "kind")
-        yield from map(events_of, self.visits.batches())
-
     def add(self, rows: Rows) -> None:
         """A column that only one schema has shows which spool the rows are for."""
         if self.span and size(rows):
@@ -170,11 +179,36 @@ class Log:
         time = events["time"]
         cells = events["device"].astype(np.int64) * len(Kind) + events["kind"]
         self.counts += np.bincount(cells, minlength=self.counts.size).reshape(self.counts.shape)
-        if are_events:
+        if are_events and rows["job"].min() == NONE:
             anonymous = (rows["job"] == NONE) & (rows["kind"] <= Kind.DROP)
             self.events_without_job += np.bincount(rows["device"][anonymous], minlength=len(self.counts))
         self.first, self.last = min(self.first, int(time.min())), max(self.last, int(time.max()))
         self.tick = tick_of(time, self.tick)
+
+    @property
+    def row_spools(self) -> tuple[Spool, Spool, Spool]:
+        return self.events, self.visits, self.amounts
+
+    def without_rows(self) -> Self:
+        """Its account alone, which is cheap to send."""
+        self.trim()
+        events, visits, amounts, spans, samples = (Spool(may_spill=False) for _ in range(5))
+        return replace(self, events=events, visits=visits, amounts=amounts, spans=spans, samples=samples)
+
+    def merge(self, later: Self, batches: list[list[Batch]]) -> None:
+        """Takes in the account of a piece, which has its own codes, and the batches for each of `row_spools`."""
+        devices = np.array([*map(self.device_code, later.codes), NO_DEVICE], DEVICE_TYPE)
+        classes = np.array([*map(self.class_code, later.class_codes), NO_CLASS], np.int16)
+        for spool, own in zip(self.row_spools, batches, strict=True):
+            spool.stored += [batch.recoded({"device": devices, "job_class": classes}) for batch in own]
+        self.counts[devices[:-1]] += later.counts
+        self.events_without_job[devices[:-1]] += later.events_without_job
+        self.meters |= {int(devices[code]): meter for code, meter in later.meters.items()}
+        self.ledger.merge(later.ledger)
+        self.remarks.update(later.remarks)
+        self.first, self.last = min(self.first, later.first), max(self.last, later.last)
+        self.tick = min(self.tick, later.tick)
+        self.whole_span = min(self.whole_span[0], later.whole_span[0]), max(self.whole_span[1], later.whole_span[1])
 
     def _within_span(self, rows: Rows, since: int, until: int) -> Rows:
         """A visit with no end yet may reach into any later time."""
@@ -202,6 +236,6 @@ class Log:
 
 def tick_of(times: Array, tick: int) -> int:
     """The largest of `tick`, and the powers of ten below it, that divides every time."""
-    while tick > 1 and (times % tick).any():
+    while tick > 1 and ((times[:100] % tick).any() or (times // tick * tick != times).any()):
         tick = min(tick // 10, SECOND)
     return tick

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qnlog.ingest.layout import Layout
+from qnlog.stream.batch import Batch
 from qnlog.stream.rows import NEVER, NONE, Array, Rows, concatenate, mixed, size
 from qnlog.stream.spool import Spool
 from qnlog.wording import count
@@ -23,7 +24,6 @@ class Watch:
     marks: Spool
     layout: Layout
     repeats: tuple[Array, Array] | None
-    batches: list[tuple[int, int, int]] = field(default_factory=list)
     ends: list[tuple[int, int]] = field(default_factory=lambda: [(NEVER, 0), (NONE, 0)])
     latest: int = NONE
 
@@ -41,16 +41,20 @@ class Watch:
             time = np.maximum.reduce(times)
             self.latest = max(self.latest, int(time.max()))
             time = rows[self._first_time][usable] if self.layout.ids_are_unique else time
-            self.batches.append((len(self.marks.sizes), int(time.min()), int(time.max())))
             self.marks.append({"time": time, "hash": hashes})
             first, last = ((int(time[row]), int(hashes[row])) for row in (time.argmin(), time.argmax()))
             self.ends = [min(self.ends[0], first), max(self.ends[1], last)]
         return repeated
 
+    def merge(self, later: "Watch", marks: list[Batch]) -> None:
+        self.marks.stored += marks
+        self.ends = [min(self.ends[0], later.ends[0]), max(self.ends[1], later.ends[1])]
+        self.latest = max(self.latest, later.latest)
+
     def between(self, first: int, last: int) -> Iterator[Rows]:
-        for batch, least, most in self.batches:
-            if least <= last and most >= first:
-                rows = self.marks.read(batch)
+        for batch in self.marks.stored:
+            if batch.keys["time"].least <= last and batch.keys["time"].most >= first:
+                rows = batch.read()
                 inside = (rows["time"] >= first) & (rows["time"] <= last)
                 yield {name: column[inside] for name, column in rows.items()}
 
@@ -86,7 +90,7 @@ class Overlaps:
         """Spans and samples are checked by their own keys, once all are read."""
         if layout.shape in ("span", "sample") or (self._repeats is not None and number not in self._repeats):
             return None
-        self._watches[number] = Watch(self.marks, layout, (self._repeats and self._repeats[number]) or None)
+        self._watches[number] = Watch(self.marks.branch(), layout, (self._repeats and self._repeats[number]) or None)
         return self._watches[number]
 
     def find(self) -> bool:
@@ -109,7 +113,7 @@ class Overlaps:
 
     def _suspects(self) -> list[tuple[int, int]]:
         """Where two files overlap, the first or last row of one is in the other. That is cheap to look for."""
-        watches = {number: watch for number, watch in self._watches.items() if watch.batches}
+        watches = {number: watch for number, watch in self._watches.items() if watch.marks.stored}
         if not watches:
             return []
         owners = np.repeat(list(watches), 2)

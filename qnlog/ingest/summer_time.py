@@ -18,6 +18,7 @@ class ClockChanges:
     answers: Array | None = None
     _repeated: list[Array] = field(default_factory=list)
     _answered: int = 0
+    _first: int = NONE
     _last: int = NONE
     _steps: int = 0
     _steps_back: int = 0
@@ -28,6 +29,7 @@ class ClockChanges:
         """Takes every time that is not in doubt, to learn whether the column is in order."""
         if not len(times):
             return
+        self._first = int(times[0]) if self._first == NONE else self._first
         steps = np.diff(times, prepend=times[0] if self._last == NONE else self._last)
         self._last, self._steps = int(times[-1]), self._steps + len(steps)
         back = steps[steps < 0]
@@ -36,6 +38,15 @@ class ClockChanges:
         at = np.flatnonzero(steps < -0.9 * _HOUR) if len(back) else np.array([], np.intp)
         at_night = (times[at] % (24 * _HOUR) < 4 * _HOUR) & (times[at] % _HOUR < 0.1 * _HOUR)
         self._hours_back += int((at_night & (steps[at] >= -_HOUR)).sum())
+
+    def merge(self, later: "ClockChanges") -> None:
+        self._repeated += later._repeated
+        if later._steps:
+            self.watch(np.array([later._first]))
+            self._last, self._steps = later._last, self._steps + later._steps - 1
+            self._steps_back += later._steps_back
+            self._leaps += later._leaps
+            self._hours_back += later._hours_back
 
     def passes_of(self, repeated: Array) -> Array:
         """0 or 1 for each wall-clock time in a repeated hour, or UNSETTLED."""

@@ -1,11 +1,13 @@
 """What every format's reader provides."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import pyarrow as pa
 
+from qnlog.errors import QnlogError
 from qnlog.stream.rows import Array
 
 ROWS_PER_BATCH = 250_000
@@ -31,8 +33,34 @@ class RawBatch:
 
 
 @dataclass(frozen=True)
+class Piece:
+    """A `share` of a table, which any thread or worker can read."""
+
+    read: Callable[[], Iterable[RawBatch]]
+    share: float
+
+
+class IndivisibleError(Exception):
+    """A table turns out to be one that only a single pass can read."""
+
+
+def not_the_same(location: str, error: Exception | None = None) -> QnlogError:
+    return QnlogError(
+        f"{location} {f'cannot be opened again ({error})' if error else 'changed while it was being read'}. "
+        "Run again; with --scheduler, each worker must see the same file at this path, or give an s3:// URL."
+    )
+
+
+def read_all(pieces: Callable[[list[str]], Iterable[Piece]], columns: list[str]) -> Iterator[RawBatch]:
+    return (batch for piece in pieces(columns) for batch in piece.read())
+
+
+@dataclass(frozen=True)
 class Table:
-    """Without a header, the columns are named by position from 1. `partitions` are columns taken from the path."""
+    """Without a header, the columns are named by position from 1. `partitions` are columns taken from the path.
+
+    `pieces`, where the format allows it, give the same rows as `read`.
+    """
 
     name: str
     format: str
@@ -45,6 +73,7 @@ class Table:
     partitions: tuple[str, ...] = ()
     delimiter: str | None = None
     log_format: str | None = None
+    pieces: Callable[[list[str]], Iterable[Piece]] | None = None
 
     def place(self, position: int, word: str | None = None) -> str:
         return f"{self.name} {word or self.position_word} {position}"
@@ -58,24 +87,46 @@ class Table:
         nothing = dict.fromkeys(wanted, pa.array([], pa.string()))
         return next((batch.columns for batch in self.read(wanted) if len(batch.positions)), nothing) if wanted else {}
 
-    def with_names(self, names: Sequence[str], guess: str) -> Self:
-        def read(columns: list[str]) -> Iterator[RawBatch]:
-            old = {name: self.column_names[names.index(name)] for name in columns}
-            for batch in self.read(list(old.values())):
-                yield replace(batch, columns={name: batch.columns[old[name]] for name in columns})
+    def without_rows(self) -> Self:
+        """Its description alone, which is cheap to send."""
+        return replace(self, read=_no_rows, pieces=None)
 
-        return replace(self, column_names=list(names), read=read, has_header=True, guesses=(*self.guesses, guess))
+    def with_names(self, names: Sequence[str], guess: str) -> Self:
+        table = self._with_columns({name: self.column_names[names.index(name)] for name in names}, {})
+        return replace(table, column_names=list(names), has_header=True, guesses=(*self.guesses, guess))
 
     def with_partitions(self, values: dict[str, str]) -> Self:
         values = {name: value for name, value in values.items() if name not in self.column_names}
         if not values:
             return self
+        table = self._with_columns({name: name for name in self.column_names}, values)
+        return replace(table, column_names=[*self.column_names, *values], partitions=(*self.partitions, *values))
+
+    def _with_columns(self, old_names: dict[str, str], constants: dict[str, str]) -> Self:
+        def plan(columns: list[str]) -> tuple[list[str], Callable[..., Iterator[RawBatch]]]:
+            kept = {name: old_names[name] for name in columns if name not in constants}
+            added = {name: constants[name] for name in columns if name in constants}
+            return list(kept.values()) or self.column_names[:1], partial(_reshaped, kept, added)
 
         def read(columns: list[str]) -> Iterator[RawBatch]:
-            for batch in self.read([name for name in columns if name not in values] or self.column_names[:1]):
-                added = {name: pa.repeat(values[name], len(batch.positions)) for name in columns if name in values}
-                yield replace(batch, columns=batch.columns | added)
+            own, reshaped = plan(columns)
+            return reshaped(partial(self.read, own))
 
-        return replace(
-            self, column_names=[*self.column_names, *values], read=read, partitions=(*self.partitions, *values)
-        )
+        def pieces(columns: list[str]) -> Iterator[Piece]:
+            assert self.pieces is not None
+            own, reshaped = plan(columns)
+            return (replace(piece, read=partial(reshaped, piece.read)) for piece in self.pieces(own))
+
+        return replace(self, read=read, pieces=pieces if self.pieces else None)
+
+
+def _reshaped(
+    kept: dict[str, str], added: dict[str, str], read: Callable[[], Iterable[RawBatch]]
+) -> Iterator[RawBatch]:
+    for batch in read():
+        constants = {name: pa.repeat(value, len(batch.positions)) for name, value in added.items()}
+        yield replace(batch, columns={name: batch.columns[old] for name, old in kept.items()} | constants)
+
+
+def _no_rows(_: list[str]) -> Iterator[RawBatch]:
+    return iter(())

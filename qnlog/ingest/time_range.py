@@ -1,13 +1,15 @@
 """The stretch of time that one file covers, as cheaply as it can be told."""
 
+from dataclasses import replace
+
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
-from qnlog.ingest.convert import Converter, Source
-from qnlog.ingest.date_order import find_day_first
+from qnlog.ingest.convert import Source
 from qnlog.ingest.hindsight import Hindsight
-from qnlog.ingest.log import Log
+from qnlog.ingest.pieces import read_once
 from qnlog.ingest.plan import plan_sources
+from qnlog.ingest.storage import open_bytes
 from qnlog.ingest.table import Table
 from qnlog.ingest.timestamps import AMBIGUOUS, RELATIVE_BELOW, TimeParser
 from qnlog.ingest.vocabulary import split_unit
@@ -20,12 +22,8 @@ def time_range(table: Table, options: Options) -> tuple[int, int] | None:
     (source,) = plan_sources([table], options, is_whole=False)
     if table.format == "parquet" and (found := _from_statistics(source, options)):
         return found
-    hindsight = Hindsight(None, RELATIVE_BELOW)
-    with Log(span=(NEVER, NONE)) as log:
-        day_first = options.day_first
-        Converter(
-            source, log, options, hindsight, lambda: find_day_first([source]) if day_first is None else day_first
-        ).convert()
+    nothing_kept = replace(options, span=(NEVER, NONE))
+    with read_once([source], nothing_kept, Hindsight(None, RELATIVE_BELOW)) as log:
         return None if log.whole_span[0] == NEVER else log.whole_span
 
 
@@ -34,7 +32,7 @@ def _from_statistics(source: Source, options: Options) -> tuple[int, int] | None
     layout, times = source.layout, []
     if "duration" in layout.columns or "date" in layout.columns or layout.shape == "sample":
         return None
-    with parquet.ParquetFile(source.table.name) as file:
+    with open_bytes(source.table.name) as opened, parquet.ParquetFile(opened) as file:
         paths = [file.schema.column(place).path for place in range(len(file.schema))]
         for name in (layout.columns[role] for role in layout.time_roles):
             kind = file.schema_arrow.field(name).type

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from qnlog.errors import QnlogError
 from qnlog.ingest.dates import parse_dates
 from qnlog.ingest.summer_time import UNSETTLED, ClockChanges
-from qnlog.ingest.values import as_numpy, as_text, is_blank, split_numbers, to_nanoseconds
+from qnlog.ingest.values import as_numpy, as_text, is_blank, split_numbers, to_nanoseconds, whole_to_nanoseconds
 from qnlog.ingest.vocabulary import unit_name
 from qnlog.options import Instant
 from qnlog.stream.rows import NONE, SECOND, Array
@@ -77,7 +77,7 @@ class TimeParser:
         return times
 
     def _from_typed(self, column: pa.Array) -> Array:
-        times = to_nanoseconds(*split_numbers(column.cast(pa.int64())), _NANOSECONDS_IN[column.type.unit])
+        times = whole_to_nanoseconds(column.cast(pa.int64()), _NANOSECONDS_IN[column.type.unit])
         if pa.types.is_duration(column.type):
             self.forms.add("time since the log began")
             return times

@@ -42,9 +42,15 @@ def as_numpy(column: pa.Array) -> Array:
 
 def map_names(column: pa.Array, codes_of: Callable[[list[str]], list[int]], dtype: type) -> Array:
     """A code for each row. `codes_of` is given the distinct values."""
+    if pa.types.is_dictionary(column.type) and not column.null_count:
+        # Only the values in use, in the order in which they appear.
+        used, rows = pc.unique(column.indices), as_numpy(column.indices)
+        codes: Array = np.zeros(len(column.dictionary), dtype)
+        codes[as_numpy(used)] = codes_of(list(map(same_name, as_text(column.dictionary.take(used)).to_pylist())))
+        return codes.take(rows)
     encoded = pc.dictionary_encode(column if column.type == pa.string() else as_text(column), null_encoding="encode")
-    codes: Array = np.array(codes_of(list(map(same_name, as_text(encoded.dictionary).to_pylist()))), dtype)
-    return codes[as_numpy(encoded.indices)]
+    codes = np.array(codes_of(list(map(same_name, as_text(encoded.dictionary).to_pylist()))), dtype)
+    return codes.take(as_numpy(encoded.indices))
 
 
 def mostly_event_words(column: pa.Array) -> bool:
@@ -68,10 +74,13 @@ def as_ids(column: pa.Array) -> Array:
         and 0 <= (pc.min(column).as_py() or 0) <= (pc.max(column).as_py() or 0) < 10**18
     ):
         return as_numpy(column.cast(pa.int64()).fill_null(NONE))
-    text = as_text(column)
+    is_digits = column.type == pa.string() and pc.ascii_is_decimal(column).true_count == len(column)
+    text = column if is_digits else as_text(column)
     length = pc.binary_length(text)
-    padded = pc.and_(pc.starts_with(text, "0"), pc.greater(length, 1))
-    is_number = pc.and_not(pc.and_(pc.ascii_is_decimal(text), pc.less_equal(length, 18)), padded)
+    is_long = pc.or_(pc.and_(pc.starts_with(text, "0"), pc.greater(length, 1)), pc.greater(length, 18))
+    if is_digits and not is_long.true_count:
+        return as_numpy(text.cast(pa.int64()))
+    is_number = pc.and_not(pc.ascii_is_decimal(text), is_long)
     ids = as_numpy(pc.if_else(is_number, text, "0").cast(pa.int64())).copy()
     if is_number.false_count:
         from pandas.util import hash_array
@@ -130,3 +139,9 @@ def _without_thousands_separators(text: pa.Array) -> pa.Array:
 def to_nanoseconds(whole: Array, fraction: Array, unit: int | Array) -> Array:
     usable = (whole != NONE) & (np.abs(whole.astype(float)) * unit < _MOST_NANOSECONDS)
     return np.where(usable, whole * unit + np.rint(fraction * unit).astype(np.int64), NONE)
+
+
+def whole_to_nanoseconds(column: pa.Array, unit: int) -> Array:
+    whole = as_numpy(column.fill_null(NONE) if column.null_count else column)
+    is_usable = max(-int(whole.min(initial=0)), int(whole.max(initial=0))) * unit < _MOST_NANOSECONDS
+    return whole * unit if is_usable else to_nanoseconds(whole, np.zeros(len(whole)), unit)

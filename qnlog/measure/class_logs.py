@@ -1,13 +1,15 @@
 """A log, split into one log for each class of jobs."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
 from qnlog.ingest.log import Log
-from qnlog.stream.ordering import in_order
-from qnlog.stream.rows import NO_CLASS, NONE, Array, Kind, Rows, begins_run, take
+from qnlog.stream.engine import Task, each, engine
+from qnlog.stream.ordering import ranges, sorted_by
+from qnlog.stream.progress import counted
+from qnlog.stream.rows import NO_CLASS, NONE, Array, Kind, Rows, begins_run, only, take
 from qnlog.stream.spool import Spool
 
 MOST_CLASSES = 20
@@ -19,17 +21,13 @@ def split_by_class(log: Log) -> Iterator[tuple[str, Log]]:
     names = sorted(log.class_codes)
     # By name, as the order in which classes first appear must not matter. NO_CLASS stays at -1.
     rank = np.append(np.argsort([log.class_codes[name] for name in names]), NO_CLASS).astype(np.int16)
-    with ExitStack() as stack:
-        spools = [stack.enter_context(Spool()) for _ in range(2)]
-        counts = np.zeros(len(rank), np.int64)
-        for source, labelled in zip((log.events, log.visits), spools, strict=True):
-            for rows in _labelled(source, rank):
-                labelled.append(rows)
-                counts += np.bincount(rows["job_class"] % len(rank), minlength=len(rank))
+    with Spool() as labelled:
+        counts = sum((_label(spool, rank, labelled) for spool in (log.events, log.visits)), np.zeros(len(rank), int))
         for name, members in _groups([*names, UNLABELLED], counts).items():
             with Log(codes=log.codes, files=log.files, first=log.first, last=log.last, tick=log.tick) as part:
-                for rows in (rows for spool in spools for rows in spool.batches()):
-                    part.add(take(rows, members[rows["job_class"]]))
+                tasks = [Task(partial(_select, log.codes, members), rows) for rows in labelled.parts()]
+                for own, batches in counted(engine().run(tasks, part.row_spools), "Classes", len(tasks)):
+                    part.merge(own, batches)
                 for rows in log.amounts.batches():
                     part.add(take(rows, members[rank[rows["job_class"]]] & ~np.isin(rows["device"], log.sampled)))
                 part.trim()
@@ -42,22 +40,42 @@ def split_by_class(log: Log) -> Iterator[tuple[str, Log]]:
                 yield name, part
 
 
-def _labelled(spool: Spool, rank: Array) -> Iterator[Rows]:
-    """A row with no class takes that of its job, since often only a job's first line gives it."""
+def _select(codes: dict[str, int], members: Array, rows: Rows, events: Spool, visits: Spool, amounts: Spool) -> Log:
+    log = Log(events, visits, amounts, codes=codes)
+    log.add(only(rows, members.take(rows["job_class"])))
+    return log.without_rows()
+
+
+def _label(spool: Spool, rank: Array, labelled: Spool) -> Array:
+    """Counts the rows of each rank. One with no class takes its job's, since often only a job's first line gives it."""
+    needs_order = any(list(each("Classes", _has_unlabelled_job, spool.parts("job_class", "job"))))
     with Spool() as by_job:
-        labels = spool.batches("job_class", "job")
-        needs_order = any(((rows["job_class"] == NO_CLASS) & (rows["job"] != NONE)).any() for rows in labels)
-        for rows in spool.batches():
-            rows["job_class"] = rank[rows["job_class"]]
-            if "kind" in rows:
-                rows = take(rows, (rows["kind"] <= Kind.DROP) | (rows["job_class"] != NO_CLASS))
-            later = (rows["job"] != NONE) & needs_order
-            by_job.append(take(rows, later))
-            yield take(rows, ~later)
-        for rows in in_order(by_job, "job"):
-            begins, own = begins_run(rows["job"]), rows["job_class"]
-            of_job = np.maximum.reduceat(own, np.flatnonzero(begins))[np.cumsum(begins) - 1]
-            yield rows | {"job_class": np.where(own == NO_CLASS, of_job, own)}
+        counts = list(each("Classes", partial(_label_by_row, rank, needs_order), spool.parts(), labelled, by_job))
+        with ranges(by_job.stored, "job") as parts:
+            counts += each("Classes", partial(_label_by_job, len(rank)), parts, labelled)
+    return sum(counts, np.zeros(len(rank), int))
+
+
+def _has_unlabelled_job(rows: Rows) -> bool:
+    return bool(((rows["job_class"] == NO_CLASS) & (rows["job"] != NONE)).any())
+
+
+def _label_by_row(rank: Array, needs_order: bool, rows: Rows, labelled: Spool, by_job: Spool) -> Array:
+    rows = rows | {"job_class": rank.take(rows["job_class"])}
+    if "kind" in rows:
+        rows = only(rows, (rows["kind"] <= Kind.DROP) | (rows["job_class"] != NO_CLASS))
+    later = (rows["job"] != NONE) & needs_order
+    by_job.append(take(rows, later))
+    labelled.append(rows := only(rows, ~later))
+    return np.bincount(rows["job_class"] % len(rank), minlength=len(rank))
+
+
+def _label_by_job(ranks: int, rows: Rows, labelled: Spool) -> Array:
+    rows = sorted_by(rows, "job")
+    begins, own = begins_run(rows["job"]), rows["job_class"]
+    of_job = np.maximum.reduceat(own, np.flatnonzero(begins))[np.cumsum(begins) - 1]
+    labelled.append(rows := rows | {"job_class": np.where(own == NO_CLASS, of_job, own)})
+    return np.bincount(rows["job_class"] % ranks, minlength=ranks)
 
 
 def _groups(names: list[str], counts: Array) -> dict[str, Array]:

@@ -18,7 +18,8 @@ def service_in_turn(visits: Spool, servers: dict[int, int], classes: int, grid: 
     `visits` have `time` of arrival, `stay`, `device` and `job_class`. With m servers, the nth job to arrive starts
     when the (n - m)th completion frees one.
     """
-    tallies = {code: Tally(grid, np.tile(steps([Kind.START], [Kind.COMPLETION]), (classes, 1))) for code in servers}
+    in_service = np.tile(steps([Kind.START], [Kind.COMPLETION]), (classes, 1))
+    tallies = {code: Tally(grid, in_service) for code in servers}
     free = {code: np.full(count, NONE) for code, count in servers.items()}
     seen, out_of_turn = dict.fromkeys(servers, 0), dict.fromkeys(servers, 0)
     for chunk in in_order(visits, "time"):
@@ -31,5 +32,6 @@ def service_in_turn(visits: Spool, servers: dict[int, int], classes: int, grid: 
             seen[code] += len(end)
             out_of_turn[code] += int(((start >= end) & (rows["stay"] > 0)).sum())
             edges = ((np.minimum(start, end), Kind.START), (end, Kind.COMPLETION))
-            tallies[code].add(concatenate([events_at(time, kind, rows["job_class"]) for time, kind in edges]))
+            events = concatenate([events_at(time, kind, rows["job_class"]) for time, kind in edges])
+            tallies[code].merge(Tally.of(events, grid, in_service))
     return {code: tallies[code].area(0) for code in servers if out_of_turn[code] < _MOST_SHARE_OUT_OF_TURN * seen[code]}

@@ -7,10 +7,11 @@ import numpy as np
 from qnlog.ingest.log import Log
 from qnlog.measure.drift import LARGE_DRIFT, Drift, find_drift
 from qnlog.measure.excerpt import Excerpt
+from qnlog.measure.levels import area_in_service, find_initial_levels
 from qnlog.measure.parallelism import infer_from_presence, infer_from_sharing, is_only_slow_spells
 from qnlog.measure.profile import ARRIVALS, COMPLETIONS, FEW_VISITS, LOST_LINES, STARTS
 from qnlog.measure.servers import Servers, highest_level, infer_from_ceiling, infer_from_waiting, lower_limit
-from qnlog.measure.sweep import DeviceSweep, area_in_service, find_initial_levels, sweep
+from qnlog.measure.sweep import DeviceSweep, sweep
 from qnlog.measure.tally import Tally
 from qnlog.measure.timeline import Timeline
 from qnlog.measure.visits import Pairing
@@ -74,7 +75,7 @@ class DeviceFlow:
 
 
 def measure_devices(
-    log: Log, timeline: Timeline, tally: Tally, pairing: Pairing, given: dict[int, Servers], excerpt: Excerpt | None
+    log: Log, timeline: Timeline, tally: Tally, pairing: Pairing, given: dict[int, Servers], excerpt: Excerpt
 ) -> dict[int, DeviceFlow]:
     profile, grid = timeline.profile, timeline.grid
     # Repair leaves every visit whole, so only unpaired levels can start above zero.

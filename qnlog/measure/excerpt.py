@@ -7,7 +7,7 @@ import numpy as np
 
 from qnlog.measure.grid import Grid
 from qnlog.measure.timeline import Intervals
-from qnlog.stream.rows import NONE, SECOND, Array, Rows, begins_run, concatenate, size, take
+from qnlog.stream.rows import NONE, SECOND, Array, Rows, begins_run, concatenate, order_by, size, take
 
 OUTSIDE = -1
 MOST_EVENTS = 1_000_000
@@ -49,11 +49,12 @@ class Detail:
 
 @dataclass
 class Excerpt:
-    """Gathers a `Detail` from the passes over a log."""
+    """Gathers a `Detail` from the passes over a log, if it `is_wanted`. Each kernel fills a blank, and they merge."""
 
     grid: Grid
     names: list[str]
     events_in_period: int
+    is_wanted: bool
     _batches: dict[object, list[Rows]] = field(default_factory=lambda: defaultdict(list))
     _routes: Counter[tuple[int, int]] = field(default_factory=Counter)
 
@@ -65,15 +66,29 @@ class Excerpt:
         # The last row is for whole jobs.
         self._stays = np.zeros((len(self.names) + 1, 2), object)
 
+    def blank(self) -> "Excerpt":
+        return Excerpt(self.grid, self.names, self.events_in_period, self.is_wanted)
+
+    def merge(self, later: "Excerpt") -> None:
+        for key, batches in later._batches.items():
+            self._batches[key] += batches
+        self._routes += later._routes
+        self._stays += later._stays
+
     def _in_period(self, times: Array) -> Array:
         return (times >= self._start) & (times <= self.grid.edges[-1] - (not self.grid.includes_end))
 
     def _holds(self, times: Array) -> Array:
         inside = self._in_period(times)
-        return inside & ((times - self._start) % self._stride < self._length) if self._share < 1 else inside
+        if self._share == 1 or not inside.any():
+            return inside
+        run, into_run = divmod(int(times.min()) - self._start, self._stride)
+        if into_run >= self._length and times.max() < self._start + (run + 1) * self._stride:
+            return np.zeros_like(inside)
+        return inside & ((times - self._start) % self._stride < self._length)
 
     def add_intervals(self, each: Intervals) -> None:
-        if (kept := self._holds(each.time) & (each.bucket > 0)).any():
+        if self.is_wanted and (kept := self._holds(each.time) & (each.bucket > 0)).any():
             rows = {name: getattr(each, name)[kept] for name in _LEVEL_COLUMNS}
             self._batches[each.device].append(rows | {"seconds": each.nanoseconds[kept] / SECOND})
 
@@ -119,7 +134,7 @@ class Excerpt:
     def detail(self) -> Detail:
         def joined(key: str, *order: str) -> Rows | None:
             rows = concatenate(self._batches[key]) if self._batches[key] else None
-            return take(rows, np.lexsort([rows[name] for name in reversed(order)])) if rows and size(rows) else None
+            return take(rows, order_by(*(rows[name] for name in order))) if rows and size(rows) else None
 
         visits = joined("visits", "device", "arrival", "start", "end") or {"device": np.array([], int)}
         bounds = np.searchsorted(visits["device"], np.arange(len(self.names) + 1))

@@ -57,7 +57,11 @@ class Grid:
 
     def bucket(self, times: Array) -> Array:
         """0 before the period, 1 to `slices` inside it, and one more after it."""
-        buckets = np.searchsorted(self.edges, times, side="right")
+        if len(times) > len(self.edges) and (times[1:] >= times[:-1]).all():
+            in_each = np.diff(np.searchsorted(times, self.edges), prepend=0, append=len(times))
+            buckets = np.repeat(np.arange(len(in_each)), in_each)
+        else:
+            buckets = np.searchsorted(self.edges, times, side="right")
         return buckets - (times == self.edges[-1]) if self.includes_end else buckets
 
     def by_window(self, by_slice: Array) -> Array:

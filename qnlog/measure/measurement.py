@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import chain
+from functools import partial
 
 import numpy as np
 
@@ -18,12 +18,12 @@ from qnlog.measure.metered import with_amounts
 from qnlog.measure.profile import Profile
 from qnlog.measure.servers import Servers
 from qnlog.measure.system import SystemFlow, measure_system
-from qnlog.measure.tally import Tally
-from qnlog.measure.timeline import Timeline, fill_timeline
+from qnlog.measure.timeline import Timeline
 from qnlog.measure.users import Users, follow_users, spool_user_events
 from qnlog.measure.visits import follow_visits
 from qnlog.options import Options
-from qnlog.stream.rows import SECOND, Array, Kind, Rows
+from qnlog.stream.engine import each, fill
+from qnlog.stream.rows import SECOND, Array, Kind, Rows, events_of
 from qnlog.stream.spool import Spool
 
 _LEAST_SHARE_WITH_JOB_ID = 0.9
@@ -73,7 +73,7 @@ def measure_on(
 ) -> Measurement:
     """`keep_stays` is handed the whole visits to devices that log no starts."""
     profile = Profile.of(log)
-    excerpt = Excerpt(grid, log.devices, _events_in_period(log, grid)) if in_detail else None
+    excerpt = Excerpt(grid, log.devices, _events_in_period(log, grid) if in_detail else 0, in_detail)
     with ExitStack() as stack:
         assumed, probes, stays, chunks, user_events = (stack.enter_context(Spool()) for _ in range(5))
         before_all = min(log.first, int(grid.edges[0])) - 1
@@ -82,16 +82,16 @@ def measure_on(
             for rows in probes.batches():
                 keep_stays(rows)
 
-        tally = Tally(grid, profile.present_steps, profile.serving_steps)
-        for events in chain(log.all_events(), assumed.batches()):
-            tally.add(events)
-        fill_timeline(chunks, chain(log.all_events(), assumed.batches()), probes)
-        timeline = Timeline(chunks, profile, grid, before_all, max(log.last, int(grid.edges[-1])))
+        timeline = Timeline(chunks, profile, grid)
+        with Spool() as of_visits:
+            fill("Ordering", _spool_events_of, log.visits.parts(), of_visits)
+            events = log.events.stored + of_visits.stored + assumed.stored
+            tally = timeline.fill(events, probes.stored, before_all, max(log.last, int(grid.edges[-1])))
         flows = with_amounts(measure_devices(log, timeline, tally, pairing, given, excerpt), log, grid, given)
 
         jobs = entry = None
         ends = log.counts[:, [Kind.COMPLETION, Kind.DROP]].sum()
-        if ends and sum(stays.sizes) >= _LEAST_SHARE_WITH_JOB_ID * ends:
+        if ends and stays.rows >= _LEAST_SHARE_WITH_JOB_ID * ends:
             jobs = follow_jobs(stays, grid, log, before_all, user_events, excerpt)
         else:
             entry = guess_entry(timeline, [code for code in log.resources if profile.logs(Kind.COMPLETION)[code]])
@@ -121,17 +121,24 @@ def measure_on(
         visits_per_whole_job=dict(zip(log.devices, jobs.visits_per_job, strict=True)) if jobs else {},
         logged=tally.count(*(kind for kind in Kind if kind <= Kind.BUSY_END)).sum(axis=0),
         mismatched_ids=[log.devices[code] for code in log.resources if pairing.mismatched[code]],
-        has_only_finished_visits=bool(log.visits.sizes) and not (log.events.sizes or pairing.in_flight_at_end.any()),
-        detail=excerpt.detail() if excerpt else None,
+        has_only_finished_visits=bool(log.visits.rows) and not (log.events.rows or pairing.in_flight_at_end.any()),
+        detail=excerpt.detail() if in_detail else None,
         sample_rate=log.sample_rate,
         stamp_seconds=max((log.stamp_ticks[code] for code in flows if flows[code].is_overlap_false), default=0)
         / SECOND,
     )
 
 
+def _spool_events_of(visits: Rows, events: Spool) -> None:
+    events.append(events_of(visits))
+
+
 def _events_in_period(log: Log, grid: Grid) -> int:
     if log.counts.sum() <= MOST_EVENTS or (grid.edges[0] <= log.first and grid.edges[-1] >= log.last):
         return int(log.counts.sum())
-    return sum(
-        int(((each["time"] >= grid.edges[0]) & (each["time"] < grid.edges[-1])).sum()) for each in log.all_events()
-    )
+    kernel = partial(_count_between, grid.edges[0], grid.edges[-1])
+    return sum(each("Counting", kernel, log.events.parts("time") + log.visits.parts("arrival", "start", "end")))
+
+
+def _count_between(start: int, end: int, rows: Rows) -> int:
+    return sum(int(((times >= start) & (times < end)).sum()) for times in rows.values())

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from qnlog.stream.ordering import in_order
-from qnlog.stream.rows import Array, take
+from qnlog.stream.engine import each
+from qnlog.stream.ordering import ranges
+from qnlog.stream.rows import Array, Rows, order_by, take
 from qnlog.stream.spool import Spool
 
 MOST_PLACES = 1025
@@ -12,9 +13,14 @@ MOST_PLACES = 1025
 def places_gained(probes: Spool, devices: int) -> Array:
     """By device: how many visits left at least 0, 1, 2... places earlier than they came."""
     counts = np.zeros(devices * (MOST_PLACES + 1), np.int64)
-    for chunk in in_order(probes, "time"):
-        chunk = take(chunk, np.lexsort((chunk["stay"], chunk["time"], chunk["device"])))
-        by_end = np.lexsort((chunk["time"] + chunk["stay"], chunk["device"]))
-        gained = (by_end - np.arange(len(by_end))).clip(0, MOST_PLACES)
-        counts += np.bincount(chunk["device"].astype(np.intp) * (MOST_PLACES + 1) + gained, minlength=len(counts))
+    with ranges(probes.stored, "time") as parts:
+        for cells, visits in each("Overtaking", _count_gains, parts):
+            counts[cells] += visits
     return np.cumsum(counts.reshape(devices, -1)[:, ::-1], axis=1)[:, ::-1]
+
+
+def _count_gains(probes: Rows) -> tuple[Array, Array]:
+    probes = take(probes, order_by(probes["device"], probes["time"], probes["stay"]))
+    by_end = order_by(probes["device"], probes["time"] + probes["stay"])
+    gained = (by_end - np.arange(len(by_end))).clip(0, MOST_PLACES)
+    return np.unique(probes["device"].astype(np.intp) * (MOST_PLACES + 1) + gained, return_counts=True)

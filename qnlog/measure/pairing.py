@@ -1,30 +1,48 @@
 """Joins the events that share a job and a device into visits."""
 
-from collections.abc import Iterator
+from functools import reduce
 from itertools import groupby
 
 import numpy as np
 
-from qnlog.stream.ordering import in_order
-from qnlog.stream.rows import NONE, Array, Kind, Rows, begins_run, size, take
-from qnlog.stream.spool import Spool
+from qnlog.stream.rows import NONE, Array, Kind, Rows, begins_run, order_by, size, take
 
 _SLOTS = ("arrival", "start", "end")
 _END = _SLOTS.index("end")
 
 
-def pair_events(events: Spool) -> Iterator[Rows]:
-    """Visits, with NONE for each line that is missing. `events` holds no busy events."""
-    for chunk in in_order(events, "job"):
-        chunk = take(chunk, np.lexsort((chunk["kind"], chunk["time"], chunk["device"], chunk["job"])))
-        slot = np.minimum(chunk["kind"], _END)
-        group = np.cumsum(begins_run(chunk["job"], chunk["device"])) - 1
-        visit, is_regular = _pair_by_rank(group, slot, chunk["time"])
-        irregular = np.flatnonzero(~is_regular[group])
-        if len(irregular):
-            visit[irregular] = visit.max() + 1 + _pair_one_by_one(group[irregular], take(chunk, irregular))
-            visit = np.unique(visit, return_inverse=True)[1]
-        yield _as_visits(chunk, slot, visit)
+def pair_events(events: Rows) -> Rows:
+    """Visits, with NONE for each line that is missing. `events` are all those of some jobs, but no busy events."""
+    events = take(events, order_by(events["job"], events["device"], events["time"], events["kind"]))
+    begins = begins_run(events["job"], events["device"])
+    if (visits := _pair_if_plain(events, begins)) is not None:
+        return visits
+    slot, group = np.minimum(events["kind"], _END), np.cumsum(begins) - 1
+    visit, is_regular = _pair_by_rank(group, slot, events["time"])
+    irregular = np.flatnonzero(~is_regular[group])
+    if len(irregular):
+        visit[irregular] = visit.max() + 1 + _pair_one_by_one(group[irregular], take(events, irregular))
+        visit = np.unique(visit, return_inverse=True)[1]
+    return _as_visits(events, slot, visit)
+
+
+def _pair_if_plain(events: Rows, begins: Array) -> Rows | None:
+    """The common case, quickly: each job has the same run of lines at each device, once."""
+    kind = events["kind"]
+    width = int(np.append(begins[1:], True).argmax()) + 1
+    slots = np.minimum(kind[:width], _END)
+    if len(kind) % width or (np.diff(slots) <= 0).any() or begins.sum() * width != len(kind):
+        return None
+    if not begins[::width].all() or not all((kind[at::width] == kind[at]).all() for at in range(width)):
+        return None
+    visits = {name: np.full(len(kind) // width, NONE) for name in _SLOTS}
+    visits |= {_SLOTS[slot]: events["time"][at::width].copy() for at, slot in enumerate(slots)}
+    return visits | {
+        "job": events["job"][::width],
+        "user": reduce(np.maximum, (events["user"][at::width] for at in range(width))),
+        "dropped": kind[width - 1 :: width] == Kind.DROP,
+        "device": events["device"][::width],
+    }
 
 
 def _pair_by_rank(group: Array, slot: Array, time: Array) -> tuple[Array, Array]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from qnlog.measure.servers import Servers, highest_level, lower_limit
-from qnlog.measure.sweep import SPELLS, DeviceSweep, Histogram
+from qnlog.measure.stretch import SPELLS
+from qnlog.measure.sweep import DeviceSweep, Histogram
 from qnlog.stream.rows import Array
 
 _MOST_SERVERS_TRIED = 1024
@@ -198,12 +199,14 @@ def is_only_slow_spells(sweep: DeviceSweep, count: int) -> bool:
     )
     present = np.arange(1.0, len(seconds) + 1)
 
-    def evidence(seconds: Array, completions: Array) -> float:
+    def evidence(seconds: Array, completions: Array) -> Array:
         scores = [
             np.log(at_work) @ completions - completions.sum(axis=0) * np.log((at_work @ seconds).clip(1e-300))
             for at_work in (np.minimum(present, count), present)
         ]
-        return float(2 * np.sum(scores[0] - scores[1]))
+        return 2 * (scores[0] - scores[1])
 
-    pooled = evidence(seconds.sum(axis=1), completions.sum(axis=1))
-    return pooled > _CLEARLY_BETTER and evidence(seconds, completions) < pooled / 5
+    pooled, by_spell = evidence(seconds.sum(axis=1), completions.sum(axis=1)), evidence(seconds, completions)
+    # One overload swells the pooled evidence too, but then the other spells do not speak against the count.
+    is_contradicted = by_spell.clip(max=0).sum() < -_CLEARLY_BETTER
+    return bool(pooled > _CLEARLY_BETTER and by_spell.sum() < pooled / 5 and is_contradicted)

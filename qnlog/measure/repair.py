@@ -4,14 +4,14 @@ A job is taken to be in flight unless it would have stayed over twice as long as
 A lost line is given the time that the device's mean wait and service suggest.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from qnlog.measure.profile import FEW_VISITS, Profile
 from qnlog.measure.tally import TimeSums
-from qnlog.stream.rows import NEVER, NONE, Array, Kind, Rows, concatenate, events_at, take
+from qnlog.stream.rows import NEVER, NONE, Array, Kind, Rows, concatenate, events_at, only, take
 
 _IMPLAUSIBLE_STAY = 2
 _LEAST_SHARE_PAIRED = 0.2
@@ -29,35 +29,66 @@ def last_time(visits: Rows) -> Array:
 def is_whole(visits: Rows, profile: Profile) -> Array:
     """Whether the visit was served, with every line that its device logs."""
     device = visits["device"]
-    has_arrival = (visits["arrival"] != NONE) | ~profile.follows_present[device]
-    has_start = (visits["start"] != NONE) | ~profile.follows_starts[device]
+    has_arrival = (visits["arrival"] != NONE) | ~profile.follows_present.take(device)
+    has_start = (visits["start"] != NONE) | ~profile.follows_starts.take(device)
     return has_arrival & has_start & (visits["end"] != NONE) & ~visits["dropped"]
 
 
 class WholeVisits:
     """What the whole visits to each device are like."""
 
-    def __init__(self, profile: Profile, batches: Iterable[Rows]) -> None:
-        devices = len(profile.counts)
+    def __init__(self, devices: int) -> None:
         self.count = np.zeros(devices, np.int64)
-        self.longest_stay, self.longest_service = np.zeros((2, devices), np.int64)
-        self.last_begun, self.last_served_at_once = np.full((2, devices), NONE)
-        stays, services = TimeSums(devices), TimeSums(devices)
-        for visits in batches:
-            whole = take(visits, is_whole(visits, profile))
-            device, begun = whole["device"].astype(np.intp), first_time(whole)
-            stay, service = whole["end"] - begun, whole["end"] - np.maximum(whole["start"], begun)
-            self.count += np.bincount(device, minlength=devices)
-            stays.add(device, stay)
-            services.add(device, service)
-            np.maximum.at(self.longest_stay, device, stay)
-            np.maximum.at(self.longest_service, device, service)
-            np.maximum.at(self.last_begun, device, begun)
-            np.maximum.at(self.last_served_at_once, device[stay == service], begun[stay == service])
-        self.mean_stay = (stays.nanoseconds / np.maximum(self.count, 1)).astype(np.int64)
-        self.mean_service = (services.nanoseconds / np.maximum(self.count, 1)).astype(np.int64)
+        self._greatest = np.repeat([[0], [0], [NONE], [NONE]], devices, axis=1)
+        self._stays, self._services = TimeSums(devices), TimeSums(devices)
+
+    @classmethod
+    def of(cls, profile: Profile, visits: Rows) -> Self:
+        found = cls(len(profile.counts))
+        whole = only(visits, is_whole(visits, profile))
+        device, begun = whole["device"].astype(np.intp), first_time(whole)
+        stay, service = whole["end"] - begun, whole["end"] - np.maximum(whole["start"], begun)
+        found.count += np.bincount(device, minlength=len(found.count))
+        found._stays.add(device, stay)
+        found._services.add(device, service)
+        at_once = np.where(stay == service, begun, NONE)
+        for greatest, values in zip(found._greatest, (stay, service, begun, at_once), strict=True):
+            np.maximum.at(greatest, device, values)
+        return found
+
+    def merge(self, other: Self) -> None:
+        self.count += other.count
+        self._greatest = np.maximum(self._greatest, other._greatest)
+        self._stays.merge(other._stays)
+        self._services.merge(other._services)
+
+    @property
+    def longest_stay(self) -> Array:
+        return self._greatest[0]
+
+    @property
+    def longest_service(self) -> Array:
+        return self._greatest[1]
+
+    @property
+    def last_begun(self) -> Array:
+        return self._greatest[2]
+
+    @property
+    def last_served_at_once(self) -> Array:
+        return self._greatest[3]
+
+    @property
+    def mean_stay(self) -> Array:
+        return (self._stays.nanoseconds / np.maximum(self.count, 1)).astype(np.int64)
+
+    @property
+    def mean_service(self) -> Array:
+        return (self._services.nanoseconds / np.maximum(self.count, 1)).astype(np.int64)
+
+    def ids_match(self, profile: Profile) -> Array:
         completions = profile.counts[:, Kind.COMPLETION]
-        self.ids_match = (completions < FEW_VISITS) | (self.count >= _LEAST_SHARE_PAIRED * completions)
+        return (completions < FEW_VISITS) | (self.count >= _LEAST_SHARE_PAIRED * completions)
 
 
 @dataclass(frozen=True)
@@ -85,7 +116,7 @@ class Repairer:
             events_at(np.where(dropped & (logged["start"] != NONE), logged["end"], NONE), Kind.ABORTED_SERVICE, device),
         ]
         repaired = dict(visits)
-        for name, times in filled.items():
+        for name, times in filled.items() if len(broken) else ():
             repaired[name] = visits[name].copy()
             repaired[name][broken] = times
         return repaired, concatenate(events)

@@ -1,36 +1,19 @@
-"""What only time order shows: jobs in flight at the start, time at each level, and how irregular the flow is."""
+"""What only time order shows: time at each level, and how irregular the flow is."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from qnlog.measure.excerpt import Excerpt
-from qnlog.measure.tally import TimeSums
+from qnlog.measure.levels import InitialLevels
+from qnlog.measure.stretch import GapSums, Stretch, Sums, gap_columns, summarize
 from qnlog.measure.timeline import Intervals, Timeline
-from qnlog.stream.rows import NEVER, NONE, SECOND, Array, begins_run
+from qnlog.stream.rows import NEVER, NONE, Array, begins_run
 
 LEVELS = ("present", "serving", "waiting")
-SPELLS = 16
-
-
-@dataclass(frozen=True)
-class InitialLevels:
-    present: Array
-    serving: Array
-
-
-def find_initial_levels(timeline: Timeline, devices: Array) -> InitialLevels:
-    """The fewest jobs that must have been in flight at the start for no level ever to go below zero."""
-    present, serving, waiting = np.zeros((3, len(devices)), np.int64)
-    for each in timeline.intervals(devices, present, serving):
-        for least, level in ((present, each.present_after), (serving, each.serving_after)):
-            least[each.device] = min(least[each.device], level.min())
-        waiting[each.device] = min(waiting[each.device], (each.present_after - each.serving_after).min())
-    profile = timeline.profile
-    # A busy stretch need not be a job's, so only starts tie the jobs present to those in service.
-    tied = profile.follows_present & profile.follows_starts & ~profile.follows_busy
-    return InitialLevels(np.where(tied, -waiting - serving, -present), -serving)
 
 
 class Histogram:
@@ -39,11 +22,11 @@ class Histogram:
     def __init__(self) -> None:
         self._sums: dict[str, Array] = {}
 
-    def add(self, name: str, levels: Array, weights: Array) -> None:
-        old = self._sums.get(name, np.zeros(1))
-        new = np.bincount(levels, weights, minlength=len(old)).astype(float)
-        new[: len(old)] += old
-        self._sums[name] = new
+    def merge(self, sums: Sums) -> None:
+        for name, (least, new) in sums.items():
+            old, end = self._sums.get(name, np.zeros(1)), least + len(new)
+            self._sums[name] = np.pad(old, (0, end - len(old))) if end > len(old) else old
+            self._sums[name][least:end] += new
 
     def __getitem__(self, name: str) -> Array:
         length = max(map(len, self._sums.values()), default=1)
@@ -58,14 +41,16 @@ class Gaps:
     moments: Array
     since_last: float = 0.0
 
-    def add(self, bucket: Array, elapsed: Array, events: Array) -> Array:
-        clock = np.cumsum(elapsed) + self.since_last
-        at = np.flatnonzero(events)
-        gaps = np.diff(clock[at], prepend=0.0)
-        self.since_last = clock[-1] - (clock[at[-1]] if len(at) else 0.0)
-        for sums, values in zip(self.moments, (events[at].astype(float), gaps, gaps**2), strict=True):
-            np.add.at(sums, bucket[at], values)
-        return gaps
+    def merge(self, later: GapSums) -> float:
+        """Returns the gap that spans the two."""
+        gap = 0.0
+        if later.first:
+            bucket, events, seconds = later.first
+            gap, self.since_last = self.since_last + seconds, 0.0
+            self.moments[:, bucket] += events, gap, gap**2
+            self.moments[:, bucket : bucket + later.moments.shape[1]] += later.moments
+        self.since_last += later.since_last
+        return gap
 
     def variability(self, without_worst: bool = False) -> float:
         """The squared coefficient of variation, taken within stretches so that a daily cycle does not add to it."""
@@ -114,71 +99,39 @@ class DeviceSweep:
     def peak(self, level: str) -> Array:
         return self._peak[LEVELS.index(level), 1:-1]
 
-    def add(self, each: Intervals, follows_serving: bool) -> None:
-        seconds = each.nanoseconds / SECOND
-        waiting = np.maximum(each.present - each.serving, 0)
-        firsts = np.flatnonzero(begins_run(each.bucket))
-        buckets = each.bucket[firsts]
-        for floor, peak, level in zip(self._floor, self._peak, (each.present, each.serving, waiting), strict=True):
-            floor[buckets] = np.minimum(floor[buckets], np.minimum.reduceat(level, firsts))
-            peak[buckets] = np.maximum(peak[buckets], np.maximum.reduceat(level, firsts))
-
-        # Completions are timed on a clock that runs only while there is work.
-        working = np.maximum(each.serving, each.present > 0)
-        self.arrival_gaps.add(each.bucket, seconds, each.arrivals)
-        gaps = self.service_gaps.add(each.bucket, seconds * working, each.completions)
-
-        inside = (each.bucket > 0) & (each.bucket < self.buckets - 1)
-        if follows_serving:
-            by_serving = {"seconds": seconds, "waiting": seconds * waiting, "completions": each.completions}
-            sums = [(name, each.serving, weights, inside) for name, weights in by_serving.items()]
-        else:
-            sums = self._sums_by_jobs_present(each, seconds, gaps, inside)
-        for name, levels, weights, is_inside in sums:
-            self.in_log.add(name, levels, weights)
-            self.in_period.add(name, levels, weights * is_inside)
-        cells = ((each.serving if follows_serving else each.present) * SPELLS + each.bucket * SPELLS // self.buckets)[
-            inside
-        ]
-        self.by_spell.add("seconds", cells, seconds[inside])
-        self.by_spell.add("completions", cells, each.completions[inside])
-
-    def _sums_by_jobs_present(
-        self, each: Intervals, seconds: Array, gaps: Array, inside: Array
-    ) -> list[tuple[str, Array, Array, Array]]:
-        completes = each.completions > 0
-        left = np.concatenate([[self._left_at_last_completion], each.present_after[completes]])
-        self._left_at_last_completion = left[-1]
-        # Of several jobs that arrive at once, none can be said to have found the others.
-        probed = (each.probes == 1) & (each.arrivals == 1) & (each.present_after > 0)
-        found, stay = each.present_after[probed] - 1, each.probed_stay[probed] / SECOND
-        return [
-            ("seconds", each.present, seconds, inside),
-            ("completions", each.present, each.completions, inside),
-            ("gaps_after", left[:-1], each.completions[completes], inside[completes]),
-            ("gap_seconds_after", left[:-1], gaps, inside[completes]),
-            ("gap_squares_after", left[:-1], gaps**2, inside[completes]),
-            ("finders", found, np.ones(len(found)), inside[probed]),
-            ("stay", found, stay, inside[probed]),
-            ("stay_squared", found, stay**2, inside[probed]),
-        ]
+    def merge(self, later: Stretch) -> None:
+        self._floor[:, later.buckets] = np.minimum(self._floor[:, later.buckets], later.floor)
+        self._peak[:, later.buckets] = np.maximum(self._peak[:, later.buckets], later.peak)
+        self.arrival_gaps.merge(later.arrival_gaps)
+        gap = self.service_gaps.merge(later.service_gaps)
+        self.in_log.merge(later.in_log)
+        self.in_period.merge(later.in_period)
+        self.by_spell.merge(later.by_spell)
+        if later.left is not None and later.service_gaps.first:
+            bucket, completions, _ = later.service_gaps.first
+            columns = gap_columns(np.array([completions]), np.array([gap]))
+            for histogram, counts in ((self.in_log, True), (self.in_period, 0 < bucket < self.buckets - 1)):
+                histogram.merge({name: (self._left_at_last_completion, own * counts) for name, own in columns.items()})
+            self._left_at_last_completion = later.left
 
 
-def sweep(timeline: Timeline, initial: InitialLevels, excerpt: Excerpt | None) -> dict[int, DeviceSweep]:
-    profile = timeline.profile
+def sweep(timeline: Timeline, initial: InitialLevels, excerpt: Excerpt) -> dict[int, DeviceSweep]:
+    profile, buckets = timeline.profile, timeline.grid.slices + 2
     followed = profile.follows_present | profile.follows_serving
-    sweeps = {int(device): DeviceSweep(timeline.grid.slices + 2) for device in np.flatnonzero(followed)}
-    for each in timeline.intervals(followed, initial.present, initial.serving):
-        sweeps[each.device].add(each, profile.follows_serving[each.device])
-        if excerpt:
-            excerpt.add_intervals(each)
+    sweeps = {int(device): DeviceSweep(buckets) for device in np.flatnonzero(followed)}
+    kernel = partial(_sweep_chunk, profile.follows_serving, buckets, excerpt.blank())
+    for stretches, kept in timeline.walk(kernel, followed, initial.present, initial.serving):
+        excerpt.merge(kept)
+        for stretch in stretches:
+            sweeps[stretch.device].merge(stretch)
     return sweeps
 
 
-def area_in_service(timeline: Timeline, initial: InitialLevels, servers: Array) -> Array:
-    """The area under min(jobs present, servers), by device and slice, for each device whose `servers` is not 0."""
-    buckets = timeline.grid.slices + 2
-    area = TimeSums(len(servers), buckets)
-    for each in timeline.intervals(servers > 0, initial.present, initial.serving):
-        area.add(each.device * buckets + each.bucket, each.nanoseconds, np.minimum(each.present, servers[each.device]))
-    return area.nanoseconds[:, 1:-1] / SECOND
+def _sweep_chunk(
+    follows_serving: Array, buckets: int, excerpt: Excerpt, intervals: Iterator[Intervals]
+) -> tuple[list[Stretch], Excerpt]:
+    stretches, kept = [], excerpt.blank()
+    for each in intervals:
+        stretches.append(summarize(each, follows_serving[each.device], buckets))
+        kept.add_intervals(each)
+    return stretches, kept

@@ -1,14 +1,16 @@
 """Users, and the time that they think between one request and the next."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from qnlog.ingest.log import Log
 from qnlog.measure.grid import Grid
 from qnlog.measure.tally import TimeSums
-from qnlog.stream.ordering import in_order
-from qnlog.stream.rows import NONE, SECOND, Array, Kind, Rows, begins_run, take
+from qnlog.stream.engine import each, fill
+from qnlog.stream.ordering import ranges
+from qnlog.stream.rows import NONE, SECOND, Array, Kind, Rows, begins_run, order_by, take
 from qnlog.stream.spool import Spool
 
 
@@ -26,50 +28,54 @@ class Users:
 
 def spool_user_events(log: Log, devices: Array, user_events: Spool) -> None:
     """For a log whose jobs have no ids: each user's comings and goings at the chosen devices."""
+    fill("Users", partial(_keep_user_events, devices), log.events.parts() + log.visits.parts(), user_events)
 
-    def keep(rows: Rows, time: Array, kind: Array) -> None:
+
+def _keep_user_events(devices: Array, rows: Rows, user_events: Spool) -> None:
+    def keep(time: Array, kind: Array) -> None:
         chosen = devices[rows["device"]] & (rows["user"] != NONE) & (time != NONE)
         chosen &= np.isin(kind, (Kind.ARRIVAL, Kind.COMPLETION, Kind.DROP))
         user_events.append(take({"user": rows["user"], "time": time, "kind": kind.astype(np.int8)}, chosen))
 
-    for events in log.events.batches():
-        keep(events, events["time"], events["kind"])
-    for visits in log.visits.batches():
-        begin = np.where(visits["arrival"] == NONE, visits["start"], visits["arrival"])
-        keep(visits, begin, np.full(len(begin), Kind.ARRIVAL))
-        keep(visits, visits["end"], np.where(visits["dropped"], Kind.DROP, Kind.COMPLETION))
+    if "kind" in rows:
+        keep(rows["time"], rows["kind"])
+    else:
+        begin = np.where(rows["arrival"] == NONE, rows["start"], rows["arrival"])
+        keep(begin, np.full(len(begin), Kind.ARRIVAL))
+        keep(rows["end"], np.where(rows["dropped"], Kind.DROP, Kind.COMPLETION))
 
 
 def follow_users(user_events: Spool, grid: Grid, are_threads: bool) -> Users | None:
     """A load generator's users `are_threads`, and so closed even while they ramp up."""
-    distinct = returns = overlapping = completions = 0
-    idle_time = TimeSums(1)
-    for chunk in in_order(user_events, "user"):
-        chunk = take(chunk, np.lexsort((-chunk["kind"], chunk["time"], chunk["user"])))
-        time, arrives = chunk["time"], chunk["kind"] == Kind.ARRIVAL
-        is_first = begins_run(chunk["user"])
-        firsts, user = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    counts, idle_time = np.zeros(4, np.int64), TimeSums(1)
+    with ranges(user_events.stored, "user") as parts:
+        for own_counts, own_idle_time in each("Users", partial(_follow, grid), parts):
+            counts += own_counts
+            idle_time.merge(own_idle_time)
+    distinct, returns, overlapping, completions = counts.tolist()
+    idle_seconds = idle_time.nanoseconds[0] / SECOND
+    return Users(distinct, returns, overlapping, idle_seconds, completions, are_threads) if distinct else None
 
-        step = np.where(arrives, 1, -1)
-        after = np.cumsum(step)
-        after -= (after - step)[firsts][user]
-        # Only the level at the end of an instant is real; it shows whether a request was in flight from the start.
-        settled = np.roll(begins_run(chunk["user"], time), -1)
-        after -= np.minimum(np.minimum.reduceat(np.where(settled, after, 0), firsts), 0)[user]
-        before = after - step
 
-        bucket = grid.bucket(time)
-        inside = (bucket > 0) & (bucket <= grid.slices)
-        arrivals_so_far = np.cumsum(arrives) - (np.cumsum(arrives) - arrives)[firsts][user]
-        returning = inside & arrives & ((arrivals_so_far > 1) | (time > time[firsts][user]))
-        gaps = np.diff(time, prepend=time[0])[inside & ~is_first & (before == 0)]
-        idle_time.add(np.zeros(len(gaps), np.intp), gaps)
-        distinct += len(np.unique(user[inside]))
-        returns += int(returning.sum())
-        overlapping += int((returning & (before > 0)).sum())
-        completions += int((inside & (chunk["kind"] == Kind.COMPLETION)).sum())
-    return (
-        Users(distinct, returns, overlapping, idle_time.nanoseconds[0] / SECOND, completions, are_threads)
-        if distinct
-        else None
-    )
+def _follow(grid: Grid, chunk: Rows) -> tuple[list[int], TimeSums]:
+    chunk = take(chunk, order_by(chunk["user"], chunk["time"], -chunk["kind"]))
+    time, arrives = chunk["time"], chunk["kind"] == Kind.ARRIVAL
+    is_first = begins_run(chunk["user"])
+    firsts, user = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+
+    step = np.where(arrives, 1, -1)
+    after = np.cumsum(step)
+    after -= (after - step)[firsts][user]
+    # Only the level at the end of an instant is real; it shows whether a request was in flight from the start.
+    settled = np.roll(begins_run(chunk["user"], time), -1)
+    after -= np.minimum(np.minimum.reduceat(np.where(settled, after, 0), firsts), 0)[user]
+    before = after - step
+
+    bucket = grid.bucket(time)
+    inside = (bucket > 0) & (bucket <= grid.slices)
+    arrivals_so_far = np.cumsum(arrives) - (np.cumsum(arrives) - arrives)[firsts][user]
+    returning = inside & arrives & ((arrivals_so_far > 1) | (time > time[firsts][user]))
+    gaps, idle_time = np.diff(time, prepend=time[0])[inside & ~is_first & (before == 0)], TimeSums(1)
+    idle_time.add(np.zeros(len(gaps), np.intp), gaps)
+    counted = (returning, returning & (before > 0), inside & (chunk["kind"] == Kind.COMPLETION))
+    return [len(np.unique(user[inside])), *(int(rows.sum()) for rows in counted)], idle_time

@@ -1,7 +1,8 @@
 """The pass over visits: pairs events, repairs what is missing, and spools what later passes need."""
 
-from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -12,7 +13,10 @@ from qnlog.measure.overtaking import places_gained
 from qnlog.measure.pairing import pair_events
 from qnlog.measure.profile import Profile
 from qnlog.measure.repair import Repairer, WholeVisits, first_time, is_whole, last_time
-from qnlog.stream.rows import NEVER, NONE, Array, Kind, Rows, take
+from qnlog.measure.timeline import PROBE
+from qnlog.stream.engine import each, fill
+from qnlog.stream.ordering import ranges
+from qnlog.stream.rows import NEVER, NONE, Array, Kind, Rows, only, size, take
 from qnlog.stream.spool import Spool
 
 
@@ -31,48 +35,61 @@ class Pairing:
 
 
 def follow_visits(
-    log: Log, profile: Profile, before_all: int, assumed: Spool, probes: Spool, stays: Spool, excerpt: Excerpt | None
+    log: Log, profile: Profile, before_all: int, assumed: Spool, probes: Spool, stays: Spool, excerpt: Excerpt
 ) -> Pairing:
     """Fills three spools.
 
     `assumed` gets the events that stand in for missing lines. `probes` gets the arrival and stay of each whole visit
     to a device that logs no starts. `stays` gets each visit that belongs to a known job.
     """
-    has_ids = log.events_without_job == 0
+    has_ids, whole = log.events_without_job == 0, WholeVisits(len(profile.counts))
     with Spool() as paired_events:
-        for visits in _pair(log, has_ids):
-            paired_events.append(visits)
+        with ExitStack() as stack:
+            pairable = log.events
+            if not has_ids.all() or profile.follows_busy.any():
+                pairable = stack.enter_context(Spool())
+                fill("Pairing", partial(_keep_pairable, has_ids), log.events.parts() * int(has_ids.any()), pairable)
+            by_job = stack.enter_context(ranges(pairable.stored, "job", "time", "device", "kind", "job", "user"))
+            for part in chain(
+                each("Pairing", partial(WholeVisits.of, profile), log.visits.parts()),
+                each("Pairing", partial(_pair, profile), by_job, paired_events),
+            ):
+                whole.merge(part)
 
-        def all_visits() -> Iterator[Rows]:
-            return chain(log.visits.batches(), paired_events.batches())
-
-        whole = WholeVisits(profile, all_visits())
-        paired = has_ids & whole.ids_match
-        repairer = Repairer(profile, whole, log.first, log.last, before_all)
-        at_start, at_end = np.zeros((2, len(paired)), np.int64)
-        for visits in all_visits():
-            visits = visits if paired.all() else take(visits, paired[visits["device"]])
-            device = visits["device"]
-            are_whole = is_whole(visits, profile)
-            if excerpt:
-                excerpt.add_visits(take(visits, are_whole & (profile.follows_present | profile.follows_starts)[device]))
-            probed = take(visits, profile.follows_only_present[device] & are_whole)
-            probes.append(
-                {"time": probed["arrival"], "device": probed["device"], "stay": probed["end"] - probed["arrival"]}
-            )
-            visits, events = repairer.repair(visits)
-            assumed.append(events)
-            stay = {name: visits[name] for name in ("job", "user", "device", "dropped")}
-            stay |= {"begin": first_time(visits), "end": last_time(visits), "ended": visits["end"] != NONE}
-            stays.append(take(stay, visits["job"] != NONE))
-            at_start += np.bincount(device[stay["begin"] == before_all], minlength=len(paired))
-            at_end += np.bincount(device[stay["end"] == NEVER], minlength=len(paired))
-    return Pairing(paired, has_ids & ~paired, at_start, at_end, places_gained(probes, len(paired)))
+        paired = has_ids & whole.ids_match(profile)
+        kernel = partial(_repair, Repairer(profile, whole, log.first, log.last, before_all), paired, excerpt.blank())
+        in_flight = np.zeros((2, len(paired)), np.int64)
+        for jobs, kept in each("Visits", kernel, log.visits.parts() + paired_events.parts(), assumed, probes, stays):
+            in_flight += jobs
+            excerpt.merge(kept)
+    return Pairing(paired, has_ids & ~paired, in_flight[0], in_flight[1], places_gained(probes, len(paired)))
 
 
-def _pair(log: Log, has_ids: Array) -> Iterator[Rows]:
-    with Spool() as pairable:
-        for events in log.events.batches():
-            chosen = has_ids[events["device"]] & (events["kind"] <= Kind.DROP)
-            pairable.append(events if chosen.all() else take(events, chosen))
-        yield from pair_events(pairable)
+def _keep_pairable(has_ids: Array, events: Rows, pairable: Spool) -> None:
+    pairable.append(only(events, has_ids.take(events["device"]) & (events["kind"] <= Kind.DROP)))
+
+
+def _pair(profile: Profile, events: Rows, paired_events: Spool) -> WholeVisits:
+    paired_events.append(visits := pair_events(events))
+    return WholeVisits.of(profile, visits)
+
+
+def _repair(
+    repairer: Repairer, paired: Array, excerpt: Excerpt, visits: Rows, assumed: Spool, probes: Spool, stays: Spool
+) -> tuple[Array, Excerpt]:
+    """Returns each device's jobs in flight at the start and at the end."""
+    profile, kept = repairer.profile, excerpt.blank()
+    visits = only(visits, paired.take(visits["device"]))
+    device, are_whole = visits["device"], is_whole(visits, profile)
+    if kept.is_wanted:
+        kept.add_visits(only(visits, are_whole & (profile.follows_present | profile.follows_starts).take(device)))
+    probed = take(visits, profile.follows_only_present.take(device) & are_whole)
+    probe = {"time": probed["arrival"], "device": probed["device"], "kind": np.full(size(probed), PROBE, np.int8)}
+    probes.append(probe | {"stay": probed["end"] - probed["arrival"]})
+    visits, events = repairer.repair(visits)
+    assumed.append(events)
+    stay = {name: visits[name] for name in ("job", "user", "device", "dropped")}
+    stay |= {"begin": first_time(visits), "end": last_time(visits), "ended": visits["end"] != NONE}
+    stays.append(only(stay, visits["job"] != NONE))
+    at_edges = (stay["begin"] == repairer.before_all, stay["end"] == NEVER)
+    return np.array([np.bincount(device[own], minlength=len(paired)) for own in at_edges]), kept

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from qnlog import __version__
 from qnlog.errors import QnlogError
-from qnlog.ingest.sources import open_tables
+from qnlog.ingest.sources import open_tables, unreadable
+from qnlog.ingest.storage import open_bytes, size_and_time
 from qnlog.ingest.time_range import time_range
 from qnlog.options import Options
 
@@ -86,19 +87,19 @@ class LogFiles:
     def _is_far(self, file: str, day: date, span: Range) -> bool:
         if file in self._dates:
             return abs(self._dates[file] - day) > 2 * _SLACK
-        return Path(file).stat().st_mtime_ns < span[0]
+        return size_and_time(file)[1] < span[0]
 
     def _range_of(self, file: str) -> Range | None:
         try:
-            status = Path(file).stat()
-            with Path(file).open("rb") as opened:
-                key = f"{status.st_size} {status.st_mtime_ns} {hashlib.sha256(opened.read(4096)).hexdigest()[:16]}"
+            size, changed = size_and_time(file)
+            with open_bytes(file) as opened:
+                key = f"{size} {changed} {hashlib.sha256(opened.read(4096)).hexdigest()[:16]}"
         except FileNotFoundError:
             raise
         except OSError as error:
-            raise QnlogError(f"{file} cannot be read: {error.strerror}. Check its permissions.") from error
+            raise unreadable(file, error) from error
         if key not in self._remembered:
-            self._remembered[key] = self._measure(file) if status.st_size else None
+            self._remembered[key] = self._measure(file) if size else None
         self._used[key] = self._remembered[key]
         return self._used[key]
 

@@ -75,14 +75,61 @@ def size(rows: Rows) -> int:
     return len(next(iter(rows.values())))
 
 
+def is_uniform(column: Array) -> bool:
+    """Whether it is one value, broadcast. A column that was not logged then costs nothing to keep or reorder."""
+    return column.strides == (0,) and len(column) > 1
+
+
 def take(rows: Rows, which: Array | slice) -> Rows:
-    return {name: column[which] for name, column in rows.items()}
+    if isinstance(which, slice):
+        return {name: column[which] for name, column in rows.items()}
+    places = np.flatnonzero(which) if which.dtype == bool else which
+    return {
+        name: np.broadcast_to(column[:1], places.shape) if is_uniform(column) else column.take(places)
+        for name, column in rows.items()
+    }
+
+
+def only(rows: Rows, chosen: Array) -> Rows:
+    """As `take`, but not a copy if all are chosen."""
+    return rows if chosen.all() else take(rows, chosen)
 
 
 def concatenate(batches: Sequence[Rows]) -> Rows:
     if len(batches) == 1:
         return batches[0]
-    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    return {name: _joined([batch[name] for batch in batches]) for name in batches[0]}
+
+
+def _joined(columns: list[Array]) -> Array:
+    filled = [column for column in columns if len(column)]
+    if filled and all(column.strides == (0,) and column[0] == filled[0][0] for column in filled):
+        return np.broadcast_to(filled[0][:1], sum(map(len, filled)))
+    return np.concatenate(columns)
+
+
+def order_by(*columns: Array) -> Array:
+    """A stable order by integer columns, the first foremost. Packed into one, they sort several times faster."""
+    if not len(columns[0]):
+        return np.array([], np.intp)
+    least = [int(column.min()) for column in columns]
+    bits = [(int(column.max()) - low).bit_length() for column, low in zip(columns, least, strict=True)]
+    keys, packed = list(columns), np.zeros(len(columns[0]), np.int64)
+    while sum(bits) > 63:
+        if max(bits) <= len(packed).bit_length():
+            return np.lexsort(columns[::-1])
+        widest = bits.index(max(bits))
+        distinct, keys[widest] = np.unique(keys[widest], return_inverse=True)
+        least[widest], bits[widest] = 0, len(distinct).bit_length()
+    for key, low, width in zip(keys, least, bits, strict=True):
+        packed <<= width
+        packed += key.astype(np.int64, copy=False) - low
+    if sum(bits) + (width := len(packed).bit_length()) > 63:
+        return np.argsort(packed, kind="stable")
+    packed <<= width
+    packed += np.arange(len(packed))
+    packed.sort()
+    return packed & ((1 << width) - 1)
 
 
 def begins_run(*columns: Array) -> Array:
@@ -98,7 +145,7 @@ def events_at(time: Array, kind: Kind | Array, device: Array) -> Rows:
     """Events of a kind, for each time that is not NONE."""
     known = time != NONE
     kinds = np.broadcast_to(np.asarray(kind, dtype=np.int8), time.shape)
-    return {"time": time[known], "device": device[known], "kind": kinds[known]}
+    return only({"time": time, "device": device, "kind": np.ascontiguousarray(kinds)}, known)
 
 
 def events_of(visits: Rows) -> Rows:

@@ -15,11 +15,12 @@ from qnlog.ingest.table import Table
 from qnlog.options import Options
 
 
-def open_file(path: Path, name: str, scratch: Path, options: Options) -> Table | None:
-    """None if the file holds nothing."""
-    if is_parquet(path):
-        return by_columns(open_parquet(path, name), options)
-    file = as_utf8(path, name, scratch, options.encoding)
+def open_file(location: str, origin: str | None, name: str, scratch: Path, options: Options) -> Table | None:
+    """None if the file holds nothing. `origin` is where another machine would find it. Text is at a path."""
+    if is_parquet(location):
+        return by_columns(open_parquet(location, name, origin is not None), options)
+    file = as_utf8(Path(location), name, scratch, options.encoding)
+    file = replace(file, origin=origin) if file.path != scratch and not file.compression else file
     if not file.head.strip():
         return None
     table = by_columns(_open_text(file, name, options), options)
@@ -30,7 +31,7 @@ def looks_like_a_log(path: Path) -> bool:
     """For a file in a folder whose name does not say."""
     try:
         head = text_file(path).head
-        return is_parquet(path) or any(each.recognizes(head) for each in (sadf, otlp, jaeger) if head[:1] in "{[#")
+        return is_parquet(str(path)) or any(each.recognizes(head) for each in (sadf, otlp, jaeger) if head[:1] in "{[#")
     except OSError:
         return False
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +11,10 @@ import pyarrow.compute as pc
 from qnlog.ingest import ledger as reasons
 from qnlog.ingest.cells import Cells
 from qnlog.ingest.encoding import TextFile
-from qnlog.ingest.formats.lines import fields_of, read_fields
+from qnlog.ingest.formats.lines import field_pieces, fields_of
 from qnlog.ingest.layout import Layout
 from qnlog.ingest.shapes.visits import in_order
-from qnlog.ingest.table import RawBatch, Table
+from qnlog.ingest.table import Piece, Table, read_all
 from qnlog.ingest.values import as_numpy
 from qnlog.stream.rows import NONE, Array, Rows, take
 
@@ -37,12 +38,14 @@ def recognizes(head: str) -> bool:
 
 
 def open_log(file: TextFile, name: str) -> Table:
-    def read(columns: list[str]) -> Iterator[RawBatch]:
+    def pieces(columns: list[str]) -> Iterator[Piece]:
         before = _CLIENT if "client" in columns else ""
         after = _REQUEST if {"method", "path"} & set(columns) else ""
-        return read_fields(file, name, before + _LINE + after, columns, _is_entry)
+        return field_pieces(file, name, before + _LINE + after, columns, _is_entry)
 
-    return Table(name, "haproxy", fields_of(_CLIENT + _LINE + _REQUEST), read, "line")
+    return Table(
+        name, "haproxy", fields_of(_CLIENT + _LINE + _REQUEST), partial(read_all, pieces), "line", pieces=pieces
+    )
 
 
 def _is_entry(lines: pa.Array) -> Array:

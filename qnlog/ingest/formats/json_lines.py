@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -11,10 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.errors import QnlogError
+from qnlog.ingest.blocks import Block, pieces_of
 from qnlog.ingest.encoding import TextFile
 from qnlog.ingest.formats.json_text import MOST_DEPTH, check_depth, is_one_a_line
-from qnlog.ingest.formats.lines import read_lines, reject
-from qnlog.ingest.table import RawBatch, Table
+from qnlog.ingest.formats.lines import read_lines, reject, split_lines
+from qnlog.ingest.table import Piece, RawBatch, Table, read_all
 from qnlog.ingest.values import as_numpy
 
 _LINES_SEARCHED_FOR_KEYS = 5000
@@ -38,22 +40,25 @@ def open_json_lines(file: TextFile, name: str) -> Table:
             "Write one object a line, as jq -c '.[]' does."
         )
 
-    def read(columns: list[str]) -> Iterator[RawBatch]:
-        import duckdb
+    def pieces(columns: list[str]) -> Iterator[Piece]:
+        return pieces_of(file, name, partial(_read_values, name, {column: pointers[column] for column in columns}))
 
-        query = "select case when json_valid(line) then json_extract_string(line, ?) end from batch"
-        with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
-            for lines, numbers in read_lines(file, name):
-                _check_depths(lines, numbers, name)
-                connection.register("batch", pa.table({"line": lines}))
-                found = pa.table(connection.sql(query, params=[[pointers[column] for column in columns]]))
-                values = found.column(0).combine_chunks()
-                valid = as_numpy(values.is_valid())
-                values = values.drop_null()
-                fields = {column: pc.list_element(values, at).cast(pa.string()) for at, column in enumerate(columns)}
-                yield RawBatch(fields, numbers[valid], reject(lines.filter(pa.array(~valid)), numbers[~valid]))
+    return Table(name, "json", list(pointers), partial(read_all, pieces), "line", pieces=pieces)
 
-    return Table(name, "json", list(pointers), read, "line")
+
+def _read_values(name: str, pointers: dict[str, str], block: Block) -> Iterator[RawBatch]:
+    import duckdb
+
+    lines, numbers = split_lines(block, name)
+    _check_depths(lines, numbers, name)
+    query = "select case when json_valid(line) then json_extract_string(line, ?) end from batch"
+    with duckdb.connect(config={"autoinstall_known_extensions": False, "threads": 1}) as connection:
+        connection.register("batch", pa.table({"line": lines}))
+        values = pa.table(connection.sql(query, params=[list(pointers.values())])).column(0).combine_chunks()
+    valid = as_numpy(values.is_valid())
+    values = values.drop_null()
+    fields = {column: pc.list_element(values, at).cast(pa.string()) for at, column in enumerate(pointers)}
+    yield RawBatch(fields, numbers[valid], reject(lines.filter(pa.array(~valid)), numbers[~valid]))
 
 
 def _check_depths(lines: pa.Array, numbers: Any, name: str) -> None:

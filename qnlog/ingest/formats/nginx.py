@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,12 +12,12 @@ import pyarrow.compute as pc
 from qnlog.ingest import ledger as reasons
 from qnlog.ingest.cells import Cells
 from qnlog.ingest.encoding import TextFile
-from qnlog.ingest.formats.lines import fields_of, read_fields
+from qnlog.ingest.formats.lines import field_pieces, fields_of
 from qnlog.ingest.formats.nginx_format import COMBINED, guess_log_format, pattern_of
 from qnlog.ingest.layout import Layout, columns_for, require
 from qnlog.ingest.log import SYSTEM
 from qnlog.ingest.shapes.visits import requests
-from qnlog.ingest.table import RawBatch, Table
+from qnlog.ingest.table import Table, read_all
 from qnlog.ingest.values import as_durations, as_numpy
 from qnlog.ingest.vocabulary import NGINX_COLUMNS, plain, split_unit
 from qnlog.stream.rows import NONE, Array, Rows, take
@@ -39,11 +41,9 @@ def open_log(file: TextFile, name: str, log_format: str | None) -> Table:
         log_format = guess_log_format(file.head, name)
         guesses.append(f"The log_format was taken to be: {log_format}. --log-format gives your own.")
     pattern = pattern_of(log_format)
-
-    def read(columns: list[str]) -> Iterator[RawBatch]:
-        return read_fields(file, name, pattern, columns, lambda lines: np.ones(len(lines), bool))
-
-    return Table(name, "nginx", fields_of(pattern), read, "line", guesses=tuple(guesses), log_format=log_format)
+    pieces = partial(field_pieces, file, name, pattern)
+    table = Table(name, "nginx", fields_of(pattern), partial(read_all, pieces), "line", pieces=pieces)
+    return replace(table, guesses=tuple(guesses), log_format=log_format)
 
 
 def lay_out(table: Table, given: Mapping[str, str]) -> Layout:

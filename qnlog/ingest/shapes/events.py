@@ -8,14 +8,14 @@ from qnlog.ingest import ledger as reasons
 from qnlog.ingest.cells import Cells
 from qnlog.ingest.values import map_names
 from qnlog.ingest.vocabulary import BUSY, NOT_AN_EVENT, event_kind
-from qnlog.stream.rows import NONE, Array, Kind, Rows, concatenate, take
+from qnlog.stream.rows import NONE, Array, Kind, Rows, concatenate, only, take
 
 
 def decode(cells: Cells) -> Iterator[Rows]:
     time, kind = cells.required_times("timestamp"), event_kinds(cells)
     cells.set_aside(reasons.UNKNOWN_EVENT, kind == NOT_AN_EVENT, "event")
     is_busy = kind == BUSY
-    lasts = np.full(cells.size, NONE)
+    lasts = None
     if is_busy.any() and cells.has("duration"):
         lasts = np.where(is_busy, cells.durations(), NONE)
         cells.set_aside(reasons.BAD_DURATION, is_busy & ~cells.blank("duration") & (lasts == NONE), "duration")
@@ -23,9 +23,12 @@ def decode(cells: Cells) -> Iterator[Rows]:
 
     events = {"time": time, "kind": kind, **cells.identities()}
     used = cells.account(events)
+    if lasts is None:
+        yield only(events, used)
+        return
     ends = take(events, used & (lasts != NONE))
-    ends["time"] += lasts[used & (lasts != NONE)]
-    ends["kind"][:] = Kind.BUSY_END
+    ends["time"] = ends["time"] + lasts[used & (lasts != NONE)]
+    ends["kind"] = np.full_like(ends["kind"], Kind.BUSY_END)
     yield concatenate([take(events, used), ends])
 
 

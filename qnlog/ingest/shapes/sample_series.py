@@ -50,7 +50,7 @@ class _Notes:
 
 def join_samples(log: Log, options: Options) -> None:
     """Beside a request log, the period stays that log's, and only the samples inside it count."""
-    if not log.samples.sizes:
+    if not log.samples.rows:
         return
     requests = (log.first, log.last) if log.first != NEVER else None
     names, notes, first, last, is_any_inside = log.devices, _Notes(), NEVER, NONE, False

@@ -29,7 +29,7 @@ class _Account:
 
 
 def join_spans(log: Log, sample_rate: float | None) -> None:
-    if not log.spans.sizes:
+    if not log.spans.rows:
         return
     log.device_code(SYSTEM)
     account = _Account(*np.zeros((2, len(log.codes))))

@@ -1,0 +1,79 @@
+"""The header of a CSV file: its delimiter, and its line below any titles, if there is one at all."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+_DELIMITERS = ",;\t|"
+_LINES_SEARCHED = 200
+_CHARACTERS_JUDGED = 100_000
+# Values such as "start" are column names too, so only a time tells a row from a header.
+_TIME_OR_MEASUREMENT = re.compile(r"\d+[-/.:,]\d|\d{9}")
+LINE_END = re.compile(r"\r\n|\r|\n")
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int
+    delimiter: str
+    names: list[str]
+    is_real: bool = True
+
+
+def find_header(head: str, is_known_column: Callable[[str], bool]) -> Header:
+    """The first of the lines that name the most known columns."""
+    lines = [line[:_CHARACTERS_JUDGED] for line in LINE_END.split(head, _LINES_SEARCHED)[:_LINES_SEARCHED]]
+
+    def likeness(header: Header) -> tuple[int, bool, bool]:
+        known = sum(map(is_known_column, set(header.names)))
+        return (
+            known if known > 1 and not _is_data(header.names) else 0,
+            not header.names[0].startswith("#"),
+            len(header.names) > 1,
+        )
+
+    candidates = (
+        Header(number, delimiter, _fields(line, delimiter))
+        for number, line in enumerate(lines, 1)
+        for delimiter in _DELIMITERS
+        if line.strip()
+    )
+    header = max(candidates, key=likeness, default=Header(1, ",", [""]))
+    if not likeness(header)[0] and (first := _first_full_row(lines)):
+        if _is_data(first.names) or (any(map(str.isdecimal, first.names[1:])) and first.names[0] != "0"):
+            return Header(first.line - 1, first.delimiter, [str(n + 1) for n in range(len(first.names))], False)
+        header = first
+    # A delimiter may end every row but the header, or the header alone.
+    rows = [_fields(line, header.delimiter) for line in lines[header.line :] if header.delimiter in line]
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(header.names)
+    if not any(any(fields[min(width, len(header.names)) :]) for fields in [header.names, *rows] if fields):
+        return Header(header.line, header.delimiter, (header.names + [""] * width)[:width])
+    return header
+
+
+def _is_data(fields: list[str]) -> bool:
+    """pandas heads unnamed columns 0, 1, 2."""
+    begins_with_number = fields[0].isdecimal() and fields != [str(number) for number in range(len(fields))]
+    return begins_with_number or any(map(_TIME_OR_MEASUREMENT.match, fields))
+
+
+def _first_full_row(lines: list[str]) -> Header | None:
+    """By the delimiter that splits the most lines alike. A comma may be a decimal mark, so it loses a tie."""
+    rows = [
+        Header(number, delimiter, _fields(line, delimiter))
+        for delimiter in reversed(_DELIMITERS)
+        for number, line in enumerate(lines, 1)
+        if delimiter in line and line.strip(f" {delimiter}") and not line.startswith("#")
+    ]
+    forms = Counter((row.delimiter, len(row.names)) for row in rows if len(row.names) > 1)
+    commonest = forms.most_common(1)[0][0] if forms else None
+    return next((row for row in rows if (row.delimiter, len(row.names)) == commonest), None)
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    try:
+        return [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return [line]
