@@ -12,7 +12,7 @@ nightly-demo: .venv/installed
 	@echo "Index: reports/nightly-demo/reports/index.html"
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

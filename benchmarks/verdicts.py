@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-import qnlog
+from qnlog.options import make_options
+from qnlog.study import Study
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from simulated import as_events, lose, single_queue, with_outage
@@ -61,7 +62,7 @@ def run(name: str, seed: int) -> tuple[str, str]:
         visits = with_outage(visits, *log.pop("outage"))
     share_lost = log.pop("lose", 0)
     events = lose(as_events(visits, np.sum(phases, axis=0)[0], **log), "completion", share_lost, seed)
-    found = qnlog.analyze(events)
+    found = Study(events, make_options())
     device = found.devices.loc["db"]
     is_claimed = device["servers_basis"] not in ("lower_limit", "assumed", "unknown")
     servers = f"said {device['servers']}" if is_claimed else "unsure"

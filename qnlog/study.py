@@ -1,5 +1,6 @@
 """One analysis, stage by stage, so that each command runs only the stages that it needs."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -43,7 +44,34 @@ class Study:
     """Measures the log at once, with its classes and detail if `in_full`. The later stages run when asked for."""
 
     def __init__(self, logs: Any, options: Options, in_full: bool = False) -> None:
-        with running_on(options.scheduler), read_log(logs, options) as log:
+        self._has_skipped = False
+        logs = list(logs) if isinstance(logs, Iterator) else logs
+        with running_on(options.scheduler):
+            try:
+                self._measure(logs, options, in_full, self._note_skip)
+                needs_all = self._has_skipped and self._may_depend_on_the_rest()
+            except QnlogError:
+                if not (needs_all := self._has_skipped):
+                    raise
+            if needs_all:
+                vars(self).pop("_verdict", None)
+                self._measure(logs, options, in_full, None)
+
+    def _note_skip(self) -> None:
+        self._has_skipped = True
+
+    def _may_depend_on_the_rest(self) -> bool:
+        """Repairs, backlogs, and server counts that the period does not show, all draw on the whole log."""
+        return self.flow_balance.status != "held" or not all(
+            flow.is_paired
+            and flow.busy_from != "busy"
+            and not flow.lost_lines.any()
+            and (flow.servers.basis == "delay" or flow.servers.is_capacity_known)
+            for flow in self._measurement.devices
+        )
+
+    def _measure(self, logs: Any, options: Options, in_full: bool, on_skip: Callable[[], None] | None) -> None:
+        with read_log(logs, options, on_skip) as log:
             options, self.absent = _without_absent(options, log) if options.span else (options, [])
             self._options = options
             classes = [*log.class_codes, *([OTHERS, UNLABELLED] if log.class_codes else [])]

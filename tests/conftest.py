@@ -58,3 +58,16 @@ def public_logs():
     if not folder.is_dir():
         pytest.skip("the public logs are not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def shrink(monkeypatch):
+    """Makes a small log take the paths of a large one."""
+
+    def set_sizes(rows):
+        monkeypatch.setattr("qnlog.ingest.table.ROWS_PER_BATCH", rows)
+        monkeypatch.setattr("qnlog.ingest.blocks.BYTES_PER_BLOCK", 40 * rows)
+        monkeypatch.setattr("qnlog.stream.ordering.ROWS_PER_CHUNK", rows)
+        monkeypatch.setattr("qnlog.stream.spool.BYTES_IN_MEMORY", 10 * rows)
+
+    return set_sizes

@@ -127,3 +127,12 @@ def lose(events, kind, share, seed=0, device="db"):
     """The log without a share of one kind of line, or of any kind."""
     chosen = (events["device"] == device) & (events["event"] == kind if kind != "any" else True)
     return events[~(chosen & (np.random.default_rng(seed).random(len(events)) < share))]
+
+
+def two_tiers(seed, seconds):
+    """Jobs visit `app`, with two servers, and then `db`. Times are seconds since the epoch."""
+    rng = np.random.default_rng(seed)
+    arrivals = EPOCH + arrival_times(rng, (seconds, 1))
+    app = queue("app", arrivals, service_times(rng, len(arrivals), 1.2), 2)
+    db = queue("db", app["completion"].to_numpy(), service_times(rng, len(app), 0.7), jobs=app["job_id"].to_numpy())
+    return pd.concat([app, db]).sort_values("arrival", ignore_index=True)

@@ -3,18 +3,16 @@
 import errno
 import functools
 import os
-import signal
 import sys
 import tempfile
-import threading
 import traceback
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from qnlog.cli.process import ending_cleanly, reuse_freed_memory
 from qnlog.errors import QnlogError
 from qnlog.stream.progress import showing_progress
 from qnlog.wording import count, printable
@@ -110,7 +108,8 @@ def _with_options(command: Command, options: Sequence[Callable[[Command], Comman
     @functools.wraps(command)
     def guarded(debug: bool, **given: Any) -> None:
         try:
-            with _ending_cleanly(), showing_progress():
+            reuse_freed_memory()
+            with ending_cleanly(), showing_progress():
                 command(**given)
         except BrokenPipeError:
             # The reader has had enough, as `head` does. Exit status 1 would mean that a check failed.
@@ -127,19 +126,6 @@ def _with_options(command: Command, options: Sequence[Callable[[Command], Comman
     for option in reversed(options):
         wrapped = option(wrapped)
     return wrapped
-
-
-@contextmanager
-def _ending_cleanly() -> Iterator[None]:
-    """Makes `kill` act as Ctrl-C does, so that working files are removed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def _describe(error: BaseException) -> str:

@@ -15,8 +15,9 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from qnlog.errors import QnlogError
-from qnlog.ingest.formats.columnar import is_parquet, open_arrow, open_frame
 from qnlog.ingest.formats.detect import by_columns, looks_like_a_log, open_file
+from qnlog.ingest.formats.in_memory import open_arrow, open_frame
+from qnlog.ingest.formats.parquet import is_parquet
 from qnlog.ingest.storage import S3_FIX, are_same, find_objects, is_url, open_bytes, size_and_time
 from qnlog.ingest.table import Table
 from qnlog.options import Options

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
+import numpy as np
 import pyarrow as pa
 
 from qnlog.errors import QnlogError
@@ -40,6 +41,23 @@ class Piece:
     share: float
 
 
+@dataclass(frozen=True)
+class Extent:
+    """Of one column: the least and greatest value of each row group, in turn, and whether it has nulls."""
+
+    ends: pa.Array
+    has_nulls: Array
+
+
+@dataclass(frozen=True)
+class RowGroups:
+    """Those marked in `is_skipped` are not read."""
+
+    sizes: Array
+    extent: Callable[[str], Extent | None]
+    is_skipped: Array
+
+
 class IndivisibleError(Exception):
     """A table turns out to be one that only a single pass can read."""
 
@@ -49,6 +67,12 @@ def not_the_same(location: str, error: Exception | None = None) -> QnlogError:
         f"{location} {f'cannot be opened again ({error})' if error else 'changed while it was being read'}. "
         "Run again; with --scheduler, each worker must see the same file at this path, or give an s3:// URL."
     )
+
+
+def numbered(batches: Iterable[pa.RecordBatch], columns: list[str], first: int = 1) -> Iterator[RawBatch]:
+    for batch in batches:
+        yield RawBatch({name: batch[name] for name in columns}, np.arange(first, first + batch.num_rows))
+        first += batch.num_rows
 
 
 def read_all(pieces: Callable[[list[str]], Iterable[Piece]], columns: list[str]) -> Iterator[RawBatch]:
@@ -74,6 +98,7 @@ class Table:
     delimiter: str | None = None
     log_format: str | None = None
     pieces: Callable[[list[str]], Iterable[Piece]] | None = None
+    row_groups: RowGroups | None = None
 
     def place(self, position: int, word: str | None = None) -> str:
         return f"{self.name} {word or self.position_word} {position}"
@@ -89,7 +114,7 @@ class Table:
 
     def without_rows(self) -> Self:
         """Its description alone, which is cheap to send."""
-        return replace(self, read=_no_rows, pieces=None)
+        return replace(self, read=_no_rows, pieces=None, row_groups=None)
 
     def with_names(self, names: Sequence[str], guess: str) -> Self:
         table = self._with_columns({name: self.column_names[names.index(name)] for name in names}, {})

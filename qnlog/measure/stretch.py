@@ -31,8 +31,9 @@ class GapSums:
         if not len(at):
             return cls(None, np.zeros((3, 0)), clock[-1]), at, np.zeros(0)
         gaps, buckets, counts = np.diff(clock.take(at)), bucket.take(at), events.take(at)
-        own = buckets[1:] - buckets[0]
-        moments = np.array([np.bincount(own, values, 1) for values in (counts[1:], gaps, gaps**2)], float)
+        firsts, moments = np.flatnonzero(begins_run(buckets[1:])), np.zeros((3, buckets[-1] - buckets[0] + 1))
+        for sums, values in zip(moments, (counts[1:], gaps, gaps**2), strict=True):
+            sums[buckets[1:][firsts] - buckets[0]] = np.add.reduceat(values, firsts)
         return cls((buckets[0], counts[0], clock[at[0]]), moments, clock[-1] - clock[at[-1]]), at, gaps
 
 

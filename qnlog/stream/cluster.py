@@ -51,7 +51,8 @@ def connect(address: str) -> Iterator["Cluster"]:
                 "give its address, such as tcp://127.0.0.1:8786."
             ) from error
         try:
-            yield Cluster(client, address)
+            with client.as_current():
+                yield Cluster(client, address)
         except distributed.KilledWorker as error:
             raise QnlogError(f"Workers of {address} keep dying at one task. Give each more memory.") from error
         except (CommClosedError, CancelledError, distributed.client.ClosedClientError) as error:
@@ -99,11 +100,10 @@ class Cluster:
         tasks = (Task(partial(_as_frame, key, bounds), part) for part in parts)
         frames = [self.submit(_summary_of, *self._packed(task)) for task in tasks]
         empty = self.result(self.submit(_emptied, frames[0]))
-        with self._client.as_current():
-            ordered = dask.dataframe.from_delayed(frames, meta=empty, verify_meta=False).set_index(
-                _RANGE, divisions=list(range(len(bounds) + 2)), shuffle_method="p2p"
-            )
-            partitions = self._client.compute(ordered.to_delayed())
+        ordered = dask.dataframe.from_delayed(frames, meta=empty, verify_meta=False).set_index(
+            _RANGE, divisions=list(range(len(bounds) + 2)), shuffle_method="p2p"
+        )
+        partitions = self._client.compute(ordered.to_delayed())
         for made, account in [self._with_account(self.submit(_keep_frame, frame)) for frame in partitions]:
             into.stored += self._collect(made, account)[1][0]
 
@@ -111,15 +111,13 @@ class Cluster:
         return self._client.submit(function, *arguments, pure=False)
 
     def result(self, future: Any) -> Any:
-        import distributed
-
         while True:
             try:
-                distributed.wait(future, timeout=2)
+                return future.result(timeout=2)
             except TimeoutError:
+                if future.status == "error":
+                    raise
                 self._wait_for_workers(SECONDS_WITHOUT_WORKERS)
-            else:
-                return future.result()
 
     def _packed(self, task: Task[Summary]) -> tuple[Any, ...]:
         """The task as bytes, so that Dask does not look inside it, and then the results that it reads."""

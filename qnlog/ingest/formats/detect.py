@@ -6,9 +6,9 @@ from pathlib import Path
 
 from qnlog.ingest.encoding import TextFile, as_utf8, text_file
 from qnlog.ingest.formats import haproxy, jaeger, jmeter, json_text, nginx, otlp, sacct, sadf, series
-from qnlog.ingest.formats.columnar import is_parquet, open_parquet
 from qnlog.ingest.formats.delimited import open_csv
 from qnlog.ingest.formats.json_lines import open_json_lines
+from qnlog.ingest.formats.parquet import is_parquet, open_parquet
 from qnlog.ingest.layout import is_known_column
 from qnlog.ingest.shapes import samples
 from qnlog.ingest.table import Table

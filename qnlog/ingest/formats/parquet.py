@@ -1,11 +1,10 @@
-"""Tables that come with their types: Parquet files, Arrow tables and pandas DataFrames."""
+"""Parquet files."""
 
 import math
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -14,10 +13,7 @@ import pyarrow.parquet as parquet
 from qnlog.errors import QnlogError
 from qnlog.ingest import table
 from qnlog.ingest.storage import is_url, open_bytes
-from qnlog.ingest.table import Piece, RawBatch, Table, not_the_same, read_all
-
-if TYPE_CHECKING:
-    import pandas as pd
+from qnlog.ingest.table import Extent, Piece, RawBatch, RowGroups, Table, not_the_same, numbered, read_all
 
 _PARQUET_MARK = b"PAR1"
 
@@ -31,20 +27,36 @@ def open_parquet(location: str, name: str, is_shared: bool) -> Table:
     """Workers can find it if it `is_shared`, and is no temporary copy."""
     try:
         with open_bytes(location) as source, parquet.ParquetFile(source) as file:
-            schema, mark = file.schema_arrow, _mark_of(source)
-            sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+            schema, mark, metadata = file.schema_arrow, _mark_of(source), file.metadata
     except (pa.ArrowException, OSError) as error:
         raise _damaged(name, error) from error
-    firsts = np.cumsum([0, *sizes])
+    filled = [group for group in range(metadata.num_row_groups) if metadata.row_group(group).num_rows]
+    sizes = np.array([metadata.row_group(group).num_rows for group in filled], np.int64)
+    firsts = np.cumsum(sizes) - sizes
+    groups = RowGroups(sizes, partial(_extent, metadata, schema, filled), np.zeros(len(filled), bool))
 
     def pieces(columns: list[str]) -> Iterator[Piece]:
-        for _, together in groupby(range(len(sizes)), lambda group: firsts[group] // table.ROWS_PER_BATCH):
-            groups = list(together)
-            first, end = firsts[groups[0]], firsts[groups[-1] + 1]
-            read = partial(_read_groups, location, name, mark, groups, int(first) + 1, columns)
-            yield Piece(read, (end - first) / max(firsts[-1], 1))
+        runs = groupby(range(len(filled)), lambda at: (groups.is_skipped[at], firsts[at] // table.ROWS_PER_BATCH))
+        for own in (list(together) for (is_skipped, _), together in runs if not is_skipped):
+            read = partial(_read_groups, location, name, mark, [filled[at] for at in own], firsts[own[0]] + 1, columns)
+            yield Piece(read, sizes[own].sum() / sizes[~groups.is_skipped].sum())
 
-    return Table(name, "parquet", schema.names, partial(read_all, pieces), pieces=pieces if is_shared else None)
+    read = partial(read_all, pieces)
+    return Table(name, "parquet", schema.names, read, pieces=pieces if is_shared else None, row_groups=groups)
+
+
+def _extent(metadata: parquet.FileMetaData, schema: pa.Schema, groups: list[int], column: str) -> Extent | None:
+    paths = [metadata.schema.column(place).path for place in range(metadata.num_columns)]
+    if column not in paths or pa.types.is_dictionary(kind := schema.field(column).type):
+        return None
+    found = [metadata.row_group(group).column(paths.index(column)).statistics for group in groups]
+    try:
+        if not all(each and each.has_min_max and each.has_null_count for each in found):
+            return None
+        ends = pa.array([end for each in found for end in (each.min, each.max)], kind)
+    except (pa.ArrowException, ValueError, OverflowError):
+        return None
+    return Extent(ends, np.array([each.null_count > 0 for each in found], bool))
 
 
 def _mark_of(source: pa.NativeFile) -> tuple[int, int]:
@@ -69,7 +81,7 @@ def _read_groups(
             file = parquet.ParquetFile(source, metadata=metadata, read_dictionary=coded, pre_buffer=is_url(location))
             rows = sum(metadata.row_group(group).num_rows for group in groups)
             even = math.ceil(rows / max(round(rows / table.ROWS_PER_BATCH), 1)) or 1
-            yield from _numbered(file.iter_batches(even, groups, columns, use_threads=False), columns, first)
+            yield from numbered(file.iter_batches(even, groups, columns, use_threads=False), columns, first)
     except (pa.ArrowException, OSError) as error:
         raise _damaged(name, error) from error
 
@@ -87,37 +99,3 @@ def _dictionary_columns(metadata: parquet.FileMetaData, group: int, columns: lis
 
 def _damaged(name: str, error: Exception) -> QnlogError:
     return QnlogError(f"{name} is damaged, or still being written ({error}). Give a complete Parquet file.")
-
-
-def open_arrow(data: pa.Table) -> Table:
-    def read(columns: list[str]) -> Iterator[RawBatch]:
-        return _numbered(data.select(columns).to_batches(table.ROWS_PER_BATCH), columns)
-
-    return Table("the Arrow table", "arrow", data.column_names, read)
-
-
-def open_frame(frame: "pd.DataFrame") -> Table:
-    index_names = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = frame.reset_index(index_names) if index_names else frame
-    names = [str(name) for name in frame.columns]
-
-    def read(columns: list[str]) -> Iterator[RawBatch]:
-        return open_arrow(pa.table({name: _to_arrow(frame.iloc[:, names.index(name)]) for name in columns})).read(
-            columns
-        )
-
-    return Table("the DataFrame", "pandas", names, read)
-
-
-def _to_arrow(column: "pd.Series") -> pa.Array:
-    try:
-        return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        # Mixed types, such as ids that are partly numbers.
-        return pa.array(column.astype("string"), from_pandas=True)
-
-
-def _numbered(batches: Iterable[pa.RecordBatch], columns: list[str], first: int = 1) -> Iterator[RawBatch]:
-    for batch in batches:
-        yield RawBatch({name: batch[name] for name in columns}, np.arange(first, first + batch.num_rows))
-        first += batch.num_rows
