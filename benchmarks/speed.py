@@ -1,0 +1,94 @@
+"""Times qnlog beside DuckDB and Polars, each as a whole process, in turn.
+
+python benchmarks/speed.py [peers] [shapes] [text] [tenfold] [--folder DIR] [--runs N] [--rows N]
+
+It needs `pip install polars`, and 5 GB for the logs. `tenfold` needs 15 GB more in TMPDIR.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+HERE = Path(__file__).parent
+QNLOG = [sys.executable, "-m", "qnlog"]
+MEASURE, REPORT = [*QNLOG, "measure", "--window", "5m"], [*QNLOG, "report", "--json"]
+PARTS = ("peers", "shapes", "text", "tenfold")
+
+
+def timed(command: list) -> tuple[float, float]:
+    """Seconds, and peak megabytes."""
+    with tempfile.TemporaryFile() as errors:
+        began = time.perf_counter()
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds, process.returncode = time.perf_counter() - began, os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            errors.seek(0)
+            sys.exit(f"{command} failed: {errors.read().decode()}")
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def race(runs: int, commands: dict[str, list]) -> float:
+    """The first command is qnlog's. Prints the median of its time over each other's, and returns its median time."""
+    rounds = [[timed(command) for command in commands.values()] for _ in range(runs)]
+    for place, name in enumerate(commands):
+        seconds, megabytes = zip(*(each[place] for each in rounds), strict=True)
+        ratio = statistics.median(each[0][0] / each[place][0] for each in rounds)
+        compared = f"   qnlog takes {ratio:.2f} times as long" if place else ""
+        print(f"{name:<44}{statistics.median(seconds):7.2f} s{max(megabytes):7.0f} MB{compared}", flush=True)
+    return statistics.median(each[0][0] for each in rounds)
+
+
+def main(parts: list[str], folder: Path, runs: int, rows: int) -> None:
+    def log(kind: str, rows: int = rows) -> str:
+        # In another process, as a child's peak memory counts that of its parent.
+        command = [sys.executable, HERE / "large_logs.py", kind, str(rows), folder]
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+    def peers(file: str, *names: str) -> dict[str, list]:
+        return {f"  {name}": [sys.executable, HERE / "peers.py", name, file] for name in names}
+
+    plain = log("plain")
+    if "peers" in parts:
+        race(runs, {"measure, CSV": [*MEASURE, log("csv")], **peers(log("csv"), "duckdb")})
+        race(runs, {"measure, Parquet": [*MEASURE, plain], **peers(plain, "duckdb", "polars")})
+        race(runs, {"report --json, Parquet": [*REPORT, plain], **peers(plain, "duckdb-full")})
+        race(runs, {"--help": [*QNLOG, "--help"]})
+        demo = HERE.parent / "sample_logs" / "noon-overload.csv"
+        race(runs, {"the demo's HTML report": [*QNLOG, "report", demo, "--out", folder / "demo"]})
+    if "shapes" in parts:
+        for kind in ("classes", "shuffled", "string-ids", "1000-devices"):
+            race(1, {f"report --json, {kind}": [*REPORT, log(kind)]})
+        race(1, {"report --json, 10,000 windows": [*REPORT, plain, "--window", "8.64s"]})
+        hour = ["--from", "2026-01-01T12:00", "--to", "2026-01-01T13:00"]
+        race(1, {"report --json, one hour": [*REPORT, plain, *hour]})
+    for kind in ("haproxy", "nginx") if "text" in parts else ():
+        seconds = race(min(runs, 3), {f"measure, {rows // 4:,} lines of {kind}": [*MEASURE, log(kind, rows // 4)]})
+        print(f"  {rows // 4 / seconds:,.0f} lines a second, from start to exit")
+    if "tenfold" in parts:
+        race(
+            1,
+            {
+                "report --json, ten times the rows": [*REPORT, log("plain", 10 * rows)],
+                "  a tenth of them": [*REPORT, plain],
+            },
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all if none is named")
+    parser.add_argument("--folder", type=Path, help="keep the logs here for the next run")
+    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--rows", type=int, default=20_000_000)
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(PARTS):
+        parser.error(f"no part is named {min(unknown)}")
+    with tempfile.TemporaryDirectory() as scratch:
+        (kept := given.folder or Path(scratch)).mkdir(parents=True, exist_ok=True)
+        main(given.parts or list(PARTS), kept, given.runs, given.rows)
