@@ -17,6 +17,13 @@ from pathlib import Path
 HERE = Path(__file__).parent
 QNLOG = [sys.executable, "-m", "qnlog"]
 MEASURE, REPORT = [*QNLOG, "measure", "--window", "5m"], [*QNLOG, "report", "--json"]
+ONLY_READING = """
+import sys
+from qnlog.ingest.reading import read_log
+from qnlog.options import make_options
+with read_log(sys.argv[1], make_options()): pass
+"""
+PARSE = [sys.executable, "-c", ONLY_READING]
 PARTS = ("peers", "shapes", "text", "tenfold")
 
 
@@ -68,8 +75,9 @@ def main(parts: list[str], folder: Path, runs: int, rows: int) -> None:
         hour = ["--from", "2026-01-01T12:00", "--to", "2026-01-01T13:00"]
         race(1, {"report --json, one hour": [*REPORT, plain, *hour]})
     for kind in ("haproxy", "nginx") if "text" in parts else ():
-        seconds = race(min(runs, 3), {f"measure, {rows // 4:,} lines of {kind}": [*MEASURE, log(kind, rows // 4)]})
-        print(f"  {rows // 4 / seconds:,.0f} lines a second, from start to exit")
+        for name, command in (("parse", PARSE), ("measure", MEASURE)):
+            seconds = race(1, {f"{name}, {rows // 4:,} lines of {kind}": [*command, log(kind, rows // 4)]})
+            print(f"  {rows // 4 / seconds:,.0f} lines a second, from start to exit")
     if "tenfold" in parts:
         race(
             1,

@@ -60,7 +60,9 @@ class Timeline:
         tally = Tally(self.grid, self.profile.present_steps, self.profile.serving_steps)
         state = {"device": devices, "reached": np.full(len(devices), begin)}
         state |= {level: np.zeros(len(devices), np.int64) for level in ("present", "serving")}
-        with ranges([*events, *probes], "time", "time", "device", "kind", *["stay"] * bool(probes)) as parts:
+        # Each device in each chunk has a fixed cost, so many devices call for larger chunks.
+        columns, scale = ["time", "device", "kind", *["stay"] * bool(probes)], min(len(devices) // 100 + 1, 4)
+        with ranges([*events, *probes], "time", *columns, scale=scale) as parts:
             for part, moves in each("Ordering", partial(_order, self.profile, self.grid), parts, self.chunks):
                 tally.merge(part)
                 self._openings.append(take(state, moves["device"]))

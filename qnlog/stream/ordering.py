@@ -17,9 +17,9 @@ _ROWS_AS_COSTLY_AS_A_READING = 20_000
 
 
 @contextmanager
-def ranges(batches: Sequence[Batch], key: str, *columns: str) -> Iterator[list[Part]]:
+def ranges(batches: Sequence[Batch], key: str, *columns: str, scale: int = 1) -> Iterator[list[Part]]:
     """Parts in ascending ranges of `key`, none empty. All the rows that share a key are in one, in no set order."""
-    bounds = _bounds(batches, key)
+    bounds = _bounds(batches, key, scale * ROWS_PER_CHUNK)
     cost = np.array([max(batch.size, _ROWS_AS_COSTLY_AS_A_READING) for batch in batches])
     readings = np.array([len(_reach(batch, key, bounds)) for batch in batches])
     with Spool() as shuffled:
@@ -45,7 +45,7 @@ def sorted_by(rows: Rows, key: str) -> Rows:
     return take(rows, order_by(rows[key])) if (rows[key][1:] < rows[key][:-1]).any() else rows
 
 
-def _bounds(batches: Sequence[Batch], key: str) -> Array:
+def _bounds(batches: Sequence[Batch], key: str, rows: int) -> Array:
     """The least key of each range but the first. Each is a key that some row has."""
     if not batches:
         return np.array([], np.int64)
@@ -53,7 +53,7 @@ def _bounds(batches: Sequence[Batch], key: str) -> Array:
     weights = [np.full(len(each), batch.size / len(each)) for each, batch in zip(samples, batches, strict=True)]
     keys = np.concatenate(samples).astype(np.int64)
     order = np.argsort(keys, kind="stable")
-    chunk = np.cumsum(np.concatenate(weights)[order]) // (ROWS_PER_CHUNK + 1)
+    chunk = np.cumsum(np.concatenate(weights)[order]) // (rows + 1)
     bounds = np.unique(keys[order][1:][np.diff(chunk) > 0])
     return bounds[bounds > keys.min()]
 
