@@ -7,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from alike import assert_alike
 from servers import free_port, running, wait_for
@@ -79,6 +80,10 @@ LOGS = {
     "classes.csv": with_classes_and_users(as_events(VISITS[VISITS["job_id"] < 500], starts=False)),
     "no ids.csv.gz": as_events(VISITS, since=EPOCH + 900, starts=False, ids=False),
     "visits.csv": VISITS,
+    "read twice.csv": EVENTS.assign(
+        timestamp=pd.to_datetime(EVENTS["timestamp"] + 20 * 86_400, unit="s").dt.strftime("%d/%m/%Y %H:%M:%S.%f"),
+        note="one\ntwo",
+    )[:2000],
 }
 
 
@@ -96,7 +101,7 @@ def test_shuffled_rows_go_through_dasks_shuffle(dask, report, shrink, monkeypatc
     save(EVENTS.assign(job_id="job-" + EVENTS["job_id"].astype(str)).sample(frac=1, random_state=0), "log.parquet")
     shrink(3000)
     monkeypatch.setattr("qnlog.stream.ordering.MOST_READINGS", 1.9)
-    monkeypatch.delattr("qnlog.stream.engine.sorted_on_disk")
+    monkeypatch.delattr("qnlog.stream.engine.Threads")
     assert_alike(report("log.parquet", *dask.flag), whole)
 
 

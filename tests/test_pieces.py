@@ -81,6 +81,12 @@ def test_other_formats(name, samples, report, shrink):
     assert_alike(report(*logs), whole)
 
 
+def test_shuffled_rows_are_dealt_twice_when_there_are_many_ranges(write, report, shrink):
+    whole = report(write("".join(LINES)))
+    shrink(12)
+    assert_alike(report(write(EVENTS.sample(frac=1, random_state=0).to_csv(index=False))), whole)
+
+
 @pytest.mark.parametrize("values", [range(5), [NONE, -1, 0, NEVER], range(0, 2**50, 2**45)])
 def test_the_packed_order_is_the_lexical_one(values):
     columns = np.random.default_rng(0).choice(values, (3, 500))

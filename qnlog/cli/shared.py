@@ -133,7 +133,7 @@ def _describe(error: BaseException) -> str:
         return str(error)
     if isinstance(error, KeyboardInterrupt):
         return "interrupted."
-    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"there is no space left for working files in {tempfile.gettempdir()}. Free some, or set TMPDIR."
     return f"unexpected {type(error).__name__}: {error}. This is a fault in qnlog; --debug shows where."
 

@@ -68,7 +68,7 @@ def review_rows(log: Log, options: Options) -> None:
         if lost[routine] < _NOTABLE_SHARE * data_rows:
             del lost[routine]
     if lost:
-        reason = lost.most_common(1)[0][0]
+        reason = _commonest(lost)
         log.warnings.append(
             f"{lost.total():,} of {data_rows:,} rows ({percent(lost.total() / data_rows)}) were set aside, "
             f"{'all' if len(lost) == 1 else 'most often'} for: {reason} (first at {ledger.examples[reason][0]})."
@@ -79,8 +79,13 @@ def review_rows(log: Log, options: Options) -> None:
         _review_choice_of_jobs(log, options)
 
 
+def _commonest(set_aside: Counter[str]) -> str:
+    """A tie goes by name, as the order in which reasons were met depends on how the file was split."""
+    return max(sorted(set_aside), key=set_aside.__getitem__)
+
+
 def _complaint(log: Log, set_aside: Counter[str], of_rows: int) -> str:
-    reason, rows = set_aside.most_common(1)[0]
+    rows = set_aside[reason := _commonest(set_aside)]
     fix = _FIXES.get(reason, "Give a log that holds requests.")
     return f"{log.ledger.examples[reason][0]}: {reason}, in {rows:,} of {of_rows:,} rows. {fix}"
 

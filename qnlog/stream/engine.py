@@ -1,5 +1,6 @@
 """Runs kernels. A kernel takes a part's rows and some spools to fill, and returns a small summary that merges."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -7,17 +8,20 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
 
 from qnlog.stream.batch import Batch, Part
 from qnlog.stream.progress import counted
-from qnlog.stream.rows import Array
-from qnlog.stream.sorting import sorted_on_disk
+from qnlog.stream.rows import Array, Rows, take
 from qnlog.stream.spool import Spool
 
 Summary = TypeVar("Summary")
 # Each thread holds a batch and its temporaries, so their number bounds memory.
 _MOST_THREADS = 4
+_MOST_BUCKETS = 100
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,25 @@ class Threads:
             pool.shutdown(cancel_futures=True)
 
     def shuffle(self, parts: Sequence[Part], key: str, bounds: Array, into: Spool) -> None:
-        for rows in sorted_on_disk(counted(parts, "Sorting", len(parts)), parts[0], key):
-            into.append(rows)
+        """Deals the rows into buckets. With too many ranges for one deal, each bucket is dealt again."""
+        width = 1 if len(bounds) < _MOST_BUCKETS else math.isqrt(len(bounds)) + 1
+        coarse = bounds[width - 1 :: width]
+        with Spool() as scratch:
+            buckets = [(into if width == 1 else scratch).branch() for _ in range(len(coarse) + 1)]
+            fill("Sorting", partial(_deal, key, coarse), parts, *buckets)
+            for number, bucket in enumerate(buckets):
+                if width == 1:
+                    into.stored += bucket.stored
+                    continue
+                joined = [Part(tuple(bucket.stored[at : at + width])) for at in range(0, len(bucket.stored), width)]
+                self.shuffle(joined, key, bounds[number * width : (number + 1) * width - 1], into)
+
+
+def _deal(key: str, bounds: Array, rows: Rows, *buckets: Spool) -> None:
+    bucket = np.searchsorted(bounds, rows[key], side="right").astype(np.int16)
+    rows, ends = take(rows, np.argsort(bucket, kind="stable")), np.bincount(bucket, minlength=len(buckets)).cumsum()
+    for spool, first, end in zip(buckets, [0, *ends], ends, strict=False):
+        spool.append(take(rows, slice(first, end)))
 
 
 _engine: ContextVar[Engine | None] = ContextVar("engine", default=None)
