@@ -122,7 +122,7 @@ def _choose(folder: str, files: list[str], logs: list[str], notes: list[str]) ->
 def _readable_twice(file: str, copy: Path) -> tuple[str, str | None]:
     """The file, or a copy of a pipe or of text in S3; and where another machine would find it."""
     if file != STANDARD_INPUT and (is_parquet(file) if is_url(file) else Path(file).is_file()):
-        location = file if is_url(file) else str(Path(file).resolve())
+        location = file if is_url(file) else str(Path(file).absolute())
         return location, location
     with copy.open("wb") as target:
         if file == STANDARD_INPUT:
