@@ -126,7 +126,8 @@ def test_a_night_from_s3(bucket, cli, write):
     bucket("nights/2026-01-01.parquet", VISITS.to_parquet())
     bucket("nights/2025-06-01.csv", b"device,arrival,completion\ndb,1748736000,1748736001\n")
     write('logs = ["s3://logs/nights"]', "qnlog.toml")
-    assert cli("nightly", "--date", "2026-01-01").exit_code == 0
+    result = cli("nightly", "--date", "2026-01-01")
+    assert result.exit_code == 0, result.stderr
     assert "s3://logs/nights/2026-01-01.parquet" in Path("reports/2026-01-01/report.json").read_text()
 
 
@@ -147,7 +148,7 @@ def test_a_bad_url(url, words, bucket, cli):
 def test_an_unreachable_scheduler(cli, samples, monkeypatch):
     monkeypatch.setattr(on_cluster, "SECONDS_TO_CONNECT", 1)
     result = cli("report", samples / "three-tier.csv", "--scheduler", address := f"tcp://127.0.0.1:{free_port()}")
-    assert (result.exit_code, f"no Dask scheduler answers at {address}" in result.stderr) == (2, True)
+    assert (result.exit_code, f"no Dask scheduler answers at {address}" in result.stderr) == (2, True), result.stderr
 
 
 def before_task(monkeypatch, number, action):
@@ -166,7 +167,7 @@ def before_task(monkeypatch, number, action):
 def test_a_worker_that_sees_another_file(name, dask, cli, monkeypatch):
     before_task(monkeypatch, 1, lambda: save(EVENTS[::-1], name))
     result = cli("report", save(EVENTS, name), *dask.flag)
-    assert (result.exit_code, f"{name} changed while it was being read" in result.stderr) == (2, True)
+    assert (result.exit_code, f"{name} changed while it was being read" in result.stderr) == (2, True), result.stderr
 
 
 def test_a_worker_killed_midway_and_then_the_scheduler(dask, report, cli, shrink, monkeypatch):
@@ -179,4 +180,4 @@ def test_a_worker_killed_midway_and_then_the_scheduler(dask, report, cli, shrink
 
     before_task(monkeypatch, 15, dask.scheduler.kill)
     result = cli("report", "log.parquet", *dask.flag)
-    assert (result.exit_code, "was lost during the run" in result.stderr) == (2, True)
+    assert (result.exit_code, "was lost during the run" in result.stderr) == (2, True), result.stderr

@@ -55,7 +55,10 @@ def connect(address: str) -> Iterator["Cluster"]:
                 yield Cluster(client, address)
         except distributed.KilledWorker as error:
             raise QnlogError(f"Workers of {address} keep dying at one task. Give each more memory.") from error
-        except (CommClosedError, CancelledError, distributed.client.ClosedClientError) as error:
+        except Exception as error:
+            # What a closed client raises differs from one version of Dask to the next.
+            if client.status == "running" and not isinstance(error, CommClosedError | CancelledError):
+                raise
             raise QnlogError(
                 f"The scheduler at {address} was lost during the run. Restart it and run again."
             ) from error
