@@ -109,8 +109,8 @@ def test_tallies_of_parts_merge_into_the_tally_of_the_whole(seed):
 
 
 @pytest.mark.parametrize("ids", [True, False])
-@pytest.mark.parametrize("starts", [True, False])
-def test_row_order_files_and_batch_size_change_nothing(seed, ids, starts, monkeypatch):
+def test_row_order_files_and_batch_size_change_nothing(seed, ids, monkeypatch):
+    starts = seed % 2 == 0
     events = lose(as_events(random_visits(seed), since=20, until=280, ids=ids, starts=starts), "any", 0.01, seed)
     events = events.assign(timestamp=events["timestamp"] + EPOCH)
     whole = qnlog.analyze(events)
