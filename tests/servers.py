@@ -23,10 +23,10 @@ def running(module, *words, **keywords):
             process.kill()
 
 
-def wait_for(port):
-    for _ in range(600):
+def comes_to_listen(port, seconds):
+    for _ in range(20 * seconds):
         with socket.socket() as probe:
             if probe.connect_ex(("127.0.0.1", port)) == 0:
-                return
-        time.sleep(0.1)
-    raise TimeoutError(f"nothing listens on port {port}")
+                return True
+        time.sleep(0.05)
+    return False

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from alike import assert_alike
-from servers import free_port, running, wait_for
+from servers import comes_to_listen, free_port, running
 from simulated import EPOCH, as_events, lose, two_tiers
 
 from qnlog.stream import cluster as on_cluster
@@ -43,7 +43,7 @@ def bucket():
         for name, value in settings.items():
             patch.setenv(name, value)
         with running("moto.server", "-H", "127.0.0.1", "-p", port):
-            wait_for(port)
+            assert comes_to_listen(port, seconds=60)
             client = boto3.client("s3", endpoint_url=settings["AWS_ENDPOINT_URL"])
             client.create_bucket(Bucket="logs")
             yield lambda key, content: client.put_object(Bucket="logs", Key=key, Body=content)

@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 from helpers import assert_trouble, column, said
 from pytest import approx
+from servers import comes_to_listen, free_port
 from simulated import EPOCH, arrival_times, queue, service_times
 
 COMBINED = '10.0.0.1 - - [04/Mar/2026:09:00:{:02d} +0000] "GET /a b HTTP/1.1" {} 5 "-" "Mozilla/5.0 (X, Y) 1.234"'
@@ -144,28 +145,18 @@ http {
 """
 
 
-def wait_until_listening(port):
-    for _ in range(200):
-        with socket.socket() as probe:
-            if probe.connect_ex(("127.0.0.1", port)) == 0:
-                return
-        time.sleep(0.05)
-    pytest.fail(f"nginx did not start: {Path('error.log').read_text()}")
-
-
 def test_what_a_real_nginx_writes(report):
     if not (nginx := shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")):
         pytest.skip("nginx is not installed")
     with http.server.HTTPServer(("127.0.0.1", 0), SlowPage) as backend, socket.socket() as refusing:
         threading.Thread(target=backend.serve_forever, daemon=True).start()
         refusing.bind(("127.0.0.1", 0))
-        with socket.create_server(("127.0.0.1", 0)) as spare:
-            port = spare.getsockname()[1]
+        port = free_port()
         live, dead = (f"127.0.0.1:{each.getsockname()[1]}" for each in (backend.socket, refusing))
         Path("nginx.conf").write_text(NGINX_CONF % {"own": OWN_FORMAT, "live": live, "dead": dead, "port": port})
         with subprocess.Popen([nginx, "-p", Path.cwd(), "-c", "nginx.conf", "-e", "error.log"]) as server:
             try:
-                wait_until_listening(port)
+                assert comes_to_listen(port, seconds=10), f"nginx did not start: {Path('error.log').read_text()}"
                 client = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
                 for path in ["/page"] * 20 + ["/retry"] * 5 + ['/static?q="a"'] * 10:
                     client.request("GET", path, headers={"User-Agent": 'a "quoted" agent, 0.500'})

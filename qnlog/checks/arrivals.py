@@ -41,7 +41,8 @@ def check_arrivals(evidence: Evidence, is_closed: bool) -> Assumption:
         return Assumption(
             "held", (), "Users arrive less as more of them wait, which the closed model allows for.", counted
         )
-    gaps = np.diff(times)[np.diff(times) < np.quantile(np.diff(times), 0.99) + 1]
+    gaps = np.diff(times)
+    gaps = gaps[gaps < np.quantile(gaps, 0.99) + 1]
     if gaps.var() < _REGULAR * gaps.mean() ** 2:
         return Assumption(
             "held", (), "Regular arrivals wait less than random ones, and waits are scaled to match.", counted

@@ -8,7 +8,7 @@ import numpy as np
 from qnlog.checks.arrivals import dispersions
 from qnlog.checks.evidence import Evidence
 from qnlog.checks.service import judge_pace
-from qnlog.forecast.fit import BETWEEN_DEVICES, Fit
+from qnlog.forecast.fit import BETWEEN_DEVICES, Fit, time_between, with_time_between
 from qnlog.measure.blocks import make_blocks
 from qnlog.measure.devices import DeviceFlow
 from qnlog.measure.measurement import Measurement
@@ -143,9 +143,7 @@ def _with_dispatch_delay(model: Model, flows: list[DeviceFlow], fit: Fit, measur
         seconds = sum(each.visits * per_visit.get(each.name, 0) for each in network.devices)
         if not seconds > 0 or any(flow.name == BETWEEN_DEVICES for flow in measurement.devices):
             return network
-        seconds += sum(each.demand for each in network.devices if each.name == BETWEEN_DEVICES)
-        others = [each for each in network.devices if each.name != BETWEEN_DEVICES]
-        return replace(network, devices=[*others, Device(BETWEEN_DEVICES, float(seconds), servers=None)])
+        return with_time_between(network, seconds + time_between(network))
 
     return each_network(model, delayed)
 

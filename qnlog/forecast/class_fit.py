@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from qnlog.forecast.fit import BETWEEN_DEVICES, Fit, fit_network
+from qnlog.forecast.fit import Fit, fit_network, time_between, with_time_between
 from qnlog.forecast.workload import Workload, workload_from_user_column
 from qnlog.measure.measurement import Measurement
-from qnlog.model import Device, MultiClass, Network
+from qnlog.model import MultiClass, Network
 from qnlog.options import Options
 from qnlog.stream.rows import Array
 from qnlog.wording import shorten
@@ -52,26 +52,16 @@ def fit_classes(
         elif work > _NEGLIGIBLE_SHARE or done[name] > _NEGLIGIBLE_SHARE * sum(done.values()):
             return blended(f"for {shorten(name)} {own.subject.obstacle}")
     if fit.stretches and fit.network:
-        networks = _with_time_between(
+        networks = _sharing_time_between(
             networks, {name: done[name] / sum(done.values()) for name in networks}, fit.network
         )
     return replace(fit, subject=replace(fit.subject, model=MultiClass(networks)), class_rates=rates)
 
 
-def _with_time_between(networks: dict[str, Network], shares: dict[str, float], whole: Network) -> dict[str, Network]:
+def _sharing_time_between(networks: dict[str, Network], shares: dict[str, float], whole: Network) -> dict[str, Network]:
     """An estimated demand that is too low leaves time between devices. The classes have only what the whole has."""
-
-    def between(network: Network) -> float:
-        return sum(each.demand for each in network.devices if each.name == BETWEEN_DEVICES)
-
-    factor = between(whole) / (sum(shares[name] * between(each) for name, each in networks.items()) or 1)
-
-    def scaled(network: Network) -> Network:
-        devices = [each for each in network.devices if each.name != BETWEEN_DEVICES]
-        seconds = float(factor * between(network))
-        return replace(network, devices=devices + [Device(BETWEEN_DEVICES, seconds, servers=None)] * (seconds > 0))
-
-    return {name: scaled(network) for name, network in networks.items()}
+    factor = time_between(whole) / (sum(shares[name] * time_between(each) for name, each in networks.items()) or 1)
+    return {name: with_time_between(each, factor * time_between(each)) for name, each in networks.items()}
 
 
 def _with_all_sampled_work(whole: Measurement, parts: dict[str, Measurement], fit: Fit) -> dict[str, Measurement]:

@@ -1,6 +1,6 @@
 """The queueing network that a measurement implies."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isnan
 
 import numpy as np
@@ -116,6 +116,17 @@ def fit_network(
         stretches=stretches,
         is_unbalanced=is_unbalanced,
         has_time_unseen=has_time_unseen,
+    )
+
+
+def time_between(network: Network) -> float:
+    return sum(each.demand for each in network.devices if each.name == BETWEEN_DEVICES)
+
+
+def with_time_between(network: Network, seconds: float) -> Network:
+    others = [each for each in network.devices if each.name != BETWEEN_DEVICES]
+    return replace(
+        network, devices=others + [Device(BETWEEN_DEVICES, float(seconds), servers=None)] * bool(seconds > 0)
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qnlog.model import Device, MultiClass, Network
-from qnlog.model.network import Model, classes_of
+from qnlog.model.network import Model, cycle_of
 
 MODEL_SCHEMA = 1
 
@@ -15,7 +15,7 @@ def describe_model(model: Model, shown_servers: dict[str, int]) -> dict[str, Any
     for name, servers in shown_servers.items():
         if devices.get(name, {}).get("kind") == "delay":
             devices[name]["servers_at_least"] = servers
-    cycle = next((network.cycle for network in classes_of(model).values() if network.cycle), None)
+    cycle = cycle_of(model)
     rest = {"devices": devices} | ({"cycle": {"seconds": cycle.seconds, "loads": list(cycle.loads)}} if cycle else {})
     if isinstance(model, Network):
         return {"schema": MODEL_SCHEMA, **_workload(model), **rest}

@@ -26,7 +26,6 @@ class Block:
     data: bytes
     first_line: int
     line_ends: int
-    is_last: bool
     share: float
     origin: str | None
     offset: int
@@ -79,7 +78,7 @@ def read_blocks(file: TextFile, name: str, most_line_bytes: int = MOST_LINE_BYTE
                 data, unfinished = b"".join([unfinished, memoryview(chunk)[:cut]]), b""
                 line_ends = int(np.count_nonzero(np.frombuffer(data, np.uint8) == _LINE_END))
                 reached = size if is_last else min(raw.tell() if file.compression else offset + len(data), size)
-                yield Block(data, line, line_ends, is_last, (reached - reported) / size, file.origin, offset)
+                yield Block(data, line, line_ends, (reached - reported) / size, file.origin, offset)
                 line, offset, reported = line + line_ends, offset + len(data), reached
             unfinished, chunk = unfinished + chunk[cut:], ahead
             if len(unfinished) > most_line_bytes:

@@ -40,9 +40,9 @@ class TextFile:
     def open(self) -> pa.NativeFile:
         return pa.input_stream(str(self.path), compression=self.compression)
 
-    def chunks(self, size: int = _CHUNK_BYTES) -> Iterator[bytes]:
+    def chunks(self) -> Iterator[bytes]:
         with self.open() as stream:
-            while chunk := stream.read(size):
+            while chunk := stream.read(_CHUNK_BYTES):
                 yield chunk
 
     @property

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.errors import QnlogError
-from qnlog.ingest.values import as_numpy, as_text
+from qnlog.ingest.values import as_numpy, distinct
 from qnlog.options import Options
 from qnlog.stream.rows import Array
 
@@ -23,8 +23,8 @@ class RowFilter:
 
 
 def matching(column: pa.Array, pattern: str) -> Array:
-    encoded = pc.dictionary_encode(column if column.type == pa.string() else as_text(column), null_encoding="encode")
-    return as_numpy(pc.match_substring_regex(as_text(encoded.dictionary), _whole(pattern)))[as_numpy(encoded.indices)]
+    values, rows = distinct(column)
+    return as_numpy(pc.match_substring_regex(values, _whole(pattern)))[rows]
 
 
 def renamed(names: Sequence[str], rules: Mapping[str, str]) -> list[str]:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from qnlog.errors import QnlogError
 from qnlog.ingest.dates import parse_dates
 from qnlog.ingest.summer_time import UNSETTLED, ClockChanges
-from qnlog.ingest.values import as_numpy, as_text, is_blank, split_numbers, to_nanoseconds, whole_to_nanoseconds
+from qnlog.ingest.values import as_numpy, distinct, is_blank, split_numbers, to_nanoseconds, whole_to_nanoseconds
 from qnlog.ingest.vocabulary import unit_name
 from qnlog.options import Instant
 from qnlog.stream.rows import NONE, SECOND, Array
@@ -58,10 +58,7 @@ class TimeParser:
         if pa.types.is_string(column.type) and len(column) and (clean := _as_clean_iso(column)) is not None:
             return self._from_typed(clean)
         # Busy logs repeat their stamps, and each distinct one is read once.
-        encoded = pc.dictionary_encode(
-            column if column.type == pa.string() else as_text(column), null_encoding="encode"
-        )
-        text, rows = as_text(encoded.dictionary), as_numpy(encoded.indices)
+        text, rows = distinct(column)
         if (rounded := pc.index(pc.match_substring_regex(text, _ROUNDED_BY_SPREADSHEET), True).as_py()) >= 0:
             raise RoundedTimeError(int((rows == rounded).argmax()))
         times, is_wall = np.full(len(text), NONE), np.zeros(len(text), bool)

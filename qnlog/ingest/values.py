@@ -40,6 +40,12 @@ def as_numpy(column: pa.Array) -> Array:
     return column.to_numpy(zero_copy_only=False)
 
 
+def distinct(column: pa.Array) -> tuple[pa.Array, Array]:
+    """Each value once, as text, and each row's place among them."""
+    encoded = pc.dictionary_encode(column if column.type == pa.string() else as_text(column), null_encoding="encode")
+    return as_text(encoded.dictionary), as_numpy(encoded.indices)
+
+
 def map_names(column: pa.Array, codes_of: Callable[[list[str]], list[int]], dtype: type) -> Array:
     """A code for each row. `codes_of` is given the distinct values."""
     if pa.types.is_dictionary(column.type) and not column.null_count:
@@ -48,9 +54,8 @@ def map_names(column: pa.Array, codes_of: Callable[[list[str]], list[int]], dtyp
         codes: Array = np.zeros(len(column.dictionary), dtype)
         codes[as_numpy(used)] = codes_of(list(map(same_name, as_text(column.dictionary.take(used)).to_pylist())))
         return codes.take(rows)
-    encoded = pc.dictionary_encode(column if column.type == pa.string() else as_text(column), null_encoding="encode")
-    codes = np.array(codes_of(list(map(same_name, as_text(encoded.dictionary).to_pylist()))), dtype)
-    return codes.take(as_numpy(encoded.indices))
+    names, rows = distinct(column)
+    return np.array(codes_of(list(map(same_name, names.to_pylist()))), dtype).take(rows)
 
 
 def mostly_event_words(column: pa.Array) -> bool:

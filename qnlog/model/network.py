@@ -194,8 +194,7 @@ class MultiClass:
                 # Users can hold a thrashing device at its best speed, so that is what limits the blend.
                 devices = [replace(each, speeds=tuple(accumulate(each.speeds, max))) for each in devices]
                 return Network(devices, arrival_rate=total)
-            cycle = next((network.cycle for network in self.classes.values() if network.cycle), None)
-            return Network(devices, arrival_rate=total, cycle=cycle)
+            return Network(devices, arrival_rate=total, cycle=cycle_of(self))
         think_time = sum(network.think_time * throughputs[name] for name, network in mixed.items()) / total
         return Network(devices, min(total_users(self), MOST_USERS), think_time)
 
@@ -217,6 +216,10 @@ def has_class(model: Model, name: str) -> bool:
 def check_class(model: Model, name: str | None) -> None:
     if name is not None and not has_class(model, name):
         raise ModelError(f'there is no class "{name}". Name one that the model has.')
+
+
+def cycle_of(model: Model) -> Cycle | None:
+    return next((network.cycle for network in classes_of(model).values() if network.cycle), None)
 
 
 def total_users(model: Model) -> int:

@@ -12,7 +12,7 @@ from qnlog.model.approximate import Approximation
 from qnlog.model.convolution import Convolution
 from qnlog.model.cycle import stretch_over
 from qnlog.model.errors import MOST_USERS
-from qnlog.model.network import Model, Network, classes_of
+from qnlog.model.network import Model, Network, classes_of, cycle_of
 from qnlog.model.problem import Problem, problem_of, table_of
 from qnlog.model.weights import Floats
 
@@ -28,7 +28,7 @@ def open_stretches(model: Model, problem: Problem) -> Floats:
     """Residence time over demand, by class and device."""
     networks, factors = list(classes_of(model).values()), table_of(model, "wait_factor")
     waits = problem.stretches_when_alone(1)[0] - 1
-    if cycle := next((network.cycle for network in networks if network.cycle), None):
+    if cycle := cycle_of(model):
         rates = np.array([[network.arrival_rate] for network in networks])
         work, visits = rates * table_of(model, "demand"), rates * table_of(model, "visits")
         for place, device in enumerate(model.devices):

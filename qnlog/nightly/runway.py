@@ -72,7 +72,7 @@ def estimate_runway(history: Mapping[date, Record], day: date, limit: float) -> 
         else None
         for side in (0, 1, -1)
     )
-    if _is_one_step(days, values - weekdays @ levels, residuals):
+    if _is_one_step(days, weekdays, values - weekdays @ levels, residuals):
         text = f"The peak at {name} changed in one step rather than steadily, so it gives no date for {bound}."
         return Runway("unclear", device, limit, text)
     if slope <= stdtrit(spare, 0.975) * np.sqrt(max(covariance[0, 0], 1e-18)) or expected is None:
@@ -90,9 +90,8 @@ def estimate_runway(history: Mapping[date, Record], day: date, limit: float) -> 
     return Runway("estimated", device, limit, text, expected, earliest, latest)
 
 
-def _is_one_step(days: Array, values: Array, trend_residuals: Array) -> bool:
+def _is_one_step(days: Array, weekdays: Array, values: Array, trend_residuals: Array) -> bool:
     """A release that made jobs dearer is no trend, and a line through it would cry wolf."""
-    weekdays = (days[:, None] % 7 == np.unique(days % 7)).astype(float)
     misfits = []
     for first in np.sort(days)[1:]:
         terms = np.column_stack([days >= first, weekdays])

@@ -16,8 +16,7 @@ def recognizes(head: str) -> bool:
 
 
 def open_log(file: TextFile, name: str) -> Table:
-    tags = re.findall(r'"key"\s*:\s*"([\w.-]+)"', file.head)
-    return open_traces(file, name, "jaeger", _spans_in, ["start_us", "duration_us"], tags)
+    return open_traces(file, name, "jaeger", _spans_in, ["start_us", "duration_us"])
 
 
 def _spans_in(document: Any) -> Iterator[Span]:

@@ -24,7 +24,7 @@ from qnlog.ingest.shapes.visits import requests
 from qnlog.ingest.table import Table
 from qnlog.ingest.values import as_numpy
 from qnlog.ingest.vocabulary import JMETER_COLUMNS, plain
-from qnlog.stream.rows import NONE, Rows, mixed, take
+from qnlog.stream.rows import Rows, mixed, take
 
 _DEFAULT_HEADER = (  # noqa: SIM905
     "timeStamp elapsed label responseCode responseMessage threadName dataType success failureMessage bytes sentBytes "
@@ -71,10 +71,7 @@ def _decode(cells: Cells, nesting: Nesting) -> Iterator[Rows]:
         label = pc.replace_substring_regex(label, SUB_RESULT_SUFFIX, "")
         cells.set_aside(reasons.SUB_RESULT, has_suffix & is_in(label, nesting.with_parts), "class")
 
-    stamp, lasts = cells.required_times(cells.layout.time_roles[0]), cells.durations()
-    cells.set_aside(reasons.BAD_DURATION, lasts == NONE, "duration")
-    arrival = stamp - lasts * cells.has("completion")
-    visits = requests(cells, arrival, arrival + lasts) | cells.identities(is_a_job=True)
+    visits = requests(cells) | cells.identities(is_a_job=True)
     if cells.has("host") and cells.has("user"):
         visits["user"] = mixed(visits["user"], cells.ids("host")) >> 1
     used = cells.account(visits)

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qnlog.ingest import ledger as reasons
 from qnlog.ingest.cells import Cells
 from qnlog.ingest.encoding import TextFile
 from qnlog.ingest.formats.lines import field_pieces, fields_of
@@ -57,10 +56,8 @@ def lay_out(table: Table, given: Mapping[str, str]) -> Layout:
 
 
 def _decode(cells: Cells) -> Iterator[Rows]:
-    end, lasts = cells.required_times("completion"), cells.durations()
-    cells.set_aside(reasons.BAD_DURATION, lasts == NONE, "duration")
     gave_up = cells.matches("status", "499")
-    visits = requests(cells, end - lasts, end, gave_up)
+    visits = requests(cells, gave_up)
     if not cells.has("upstream_time"):
         visits |= cells.identities(is_a_job=True)
         yield take(visits, cells.account(visits))

@@ -17,8 +17,7 @@ def recognizes(head: str) -> bool:
 
 
 def open_log(file: TextFile, name: str) -> Table:
-    tags = re.findall(r'"key"\s*:\s*"([\w.-]+)"', file.head)
-    return open_traces(file, name, "otlp", _spans_in, ["start_ns", "end_ns"], tags)
+    return open_traces(file, name, "otlp", _spans_in, ["start_ns", "end_ns"])
 
 
 def _spans_in(document: Any) -> Iterator[Span]:

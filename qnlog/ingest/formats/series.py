@@ -5,14 +5,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import PurePath
 
-from qnlog.ingest import ledger as reasons
 from qnlog.ingest.cells import Cells
 from qnlog.ingest.layout import Layout
 from qnlog.ingest.log import SYSTEM
 from qnlog.ingest.shapes import samples
 from qnlog.ingest.shapes.visits import requests
 from qnlog.ingest.table import Table
-from qnlog.stream.rows import NONE, Rows, take
+from qnlog.stream.rows import Rows, take
 
 _FILE_NAME = re.compile(r"(?i)(.+?)[_ -](response[_ -]?time|utili[sz]ation)\..*")
 
@@ -35,8 +34,5 @@ def lay_out(table: Table, given: Mapping[str, str]) -> Layout:
 
 
 def _decode(cells: Cells) -> Iterator[Rows]:
-    stamp, lasts = cells.required_times(cells.layout.time_roles[0]), cells.durations()
-    cells.set_aside(reasons.BAD_DURATION, lasts == NONE, "duration")
-    arrival = stamp - lasts * cells.has("completion")
-    visits = requests(cells, arrival, arrival + lasts) | cells.identities(is_a_job=True)
+    visits = requests(cells) | cells.identities(is_a_job=True)
     yield take(visits, cells.account(visits))

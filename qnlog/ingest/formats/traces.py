@@ -1,5 +1,6 @@
 """A tracer's JSON as a table of spans."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -29,9 +30,10 @@ class Span(NamedTuple):
 
 
 def open_traces(
-    file: TextFile, name: str, format: str, spans_in: Callable[[Any], Iterator[Span]], times: list[str], tags: list[str]
+    file: TextFile, name: str, format: str, spans_in: Callable[[Any], Iterator[Span]], times: list[str]
 ) -> Table:
-    """`times` name the two columns of times. `tags` are offered as columns too."""
+    """`times` name the two columns of times. The tags near the head of the file are offered as columns too."""
+    tags = re.findall(r'"key"\s*:\s*"([\w.-]+)"', file.head)
     own = [*Span._fields[:6], *times, "sample_rate"]
 
     def read(columns: list[str]) -> Iterator[RawBatch]:

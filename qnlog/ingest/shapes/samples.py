@@ -48,12 +48,12 @@ def recognizes(table: Table, mapped: Mapping[str, str]) -> bool:
     return not any(mostly_event_words(each[:1000]) for each in texts if not pa.types.is_nested(each.type))
 
 
-def lay_out(table: Table, given: Mapping[str, str], device: str | None = None) -> Layout:
+def lay_out(table: Table, given: Mapping[str, str]) -> Layout:
     columns = columns_for(table, given, _USUAL)
     if "busy_time" in columns and "utilization" in columns:
         del columns["busy_time" if "utilization" in given else "utilization"]
     busy_column = columns.get("utilization") or columns["busy_time"]
-    device = device or ("cpu" if "cpu" in plain(busy_column) else None)
+    device = "cpu" if "cpu" in plain(busy_column) else None
     require(table, columns, ["timestamp", *([] if device else ["device"])], "Add one")
     if has_times_of_day(table, columns):
         columns = with_date(table, columns)

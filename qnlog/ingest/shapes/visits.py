@@ -50,7 +50,9 @@ def in_order(cells: Cells, arrival: Array, start: Array, end: Array, dropped: Ar
     return {"arrival": arrival, "start": start, "end": end, "dropped": dropped}
 
 
-def requests(cells: Cells, arrival: Array, end: Array, dropped: Array | None = None) -> Rows:
-    """Visits whose waiting cannot be told from their service."""
-    never = np.full(cells.size, NONE)
-    return in_order(cells, arrival, never, end, np.zeros(cells.size, bool) if dropped is None else dropped)
+def requests(cells: Cells, dropped: Array | None = None) -> Rows:
+    """Visits from a stamp at one end and a duration, whose waiting cannot be told from their service."""
+    stamp, lasts = cells.required_times(cells.layout.time_roles[0]), cells.durations()
+    cells.set_aside(reasons.BAD_DURATION, lasts == NONE, "duration")
+    arrival, never = stamp - lasts * cells.has("completion"), np.full(cells.size, NONE)
+    return in_order(cells, arrival, never, arrival + lasts, np.zeros(cells.size, bool) if dropped is None else dropped)
