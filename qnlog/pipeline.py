@@ -1,9 +1,10 @@
 """One analysis, from top to bottom: read, measure, check, fit, predict. Each step returns what the next one takes."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from qnlog.checks.evidence import Assumption, Evidence
 from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
 from qnlog.checks.law_checks import check_laws
 from qnlog.checks.status import Status
+from qnlog.engine.nearly_in_order import NotInOnePassError
 from qnlog.engine.rows import Array
 from qnlog.engine.scheduling import running_on
 from qnlog.errors import QnlogError
@@ -33,13 +35,14 @@ from qnlog.forecast.validate.last_word import last_word
 from qnlog.forecast.validate.trust import judge_trust
 from qnlog.formatting import known, rates_like
 from qnlog.ingest.log import BusySource, Input, Log
-from qnlog.ingest.read.reading import open_log, read_log
+from qnlog.ingest.read.reading import OpenedLog, open_log, read_log
 from qnlog.ingest.read.row_groups import find_shortcut
 from qnlog.measure.classes.by_class import Classes, measure_classes
 from qnlog.measure.classes.class_logs import class_names
 from qnlog.measure.devices.servers import ServersBasis
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.measurement import measure as measure_log
+from qnlog.measure.passes.one_pass import OnePass
 from qnlog.measure.tables import remarks
 from qnlog.measure.tables.detail_tables import rate_table, routing_table, served_response_time, system_percentiles
 from qnlog.measure.tables.quantities import window_table
@@ -50,6 +53,7 @@ from qnlog.results import LogResult, Period
 from qnlog.sections import classes_from, curve_sections, devices_of, system_of
 
 _MIN_SECONDS_TO_PLAN = 6 * 3600
+Used = TypeVar("Used")
 
 
 @dataclass(frozen=True)
@@ -97,20 +101,35 @@ def conclude(measured: Measured) -> LogResult:
 
 def read_and_measure(logs: Any, options: Options, in_detail: bool = False) -> Measured:
     """Reads only the row groups that the period needs, and all of them if that turns out not to be enough."""
+    use = partial(measure, options, in_detail)
     with running_on(options.scheduler), open_log(logs, options) as opened:
         if shortcut := find_shortcut(opened.sources, options):
             # A fault may lie in what was left out, and the whole reading will name any that does not.
-            with suppress(QnlogError), read_log(opened, options, shortcut=shortcut) as log:
-                if _stands_alone(measured := measure(log, options, in_detail)):
+            with suppress(QnlogError):
+                if _stands_alone(measured := in_fewest_passes(use, opened, options, in_detail, shortcut=shortcut)):
                     return measured
-        with read_log(opened, options) as log:
-            return measure(log, options, in_detail)
+        return in_fewest_passes(use, opened, options, in_detail)
 
 
-def measure(log: Log, options: Options, in_detail: bool) -> Measured:
+def in_fewest_passes(
+    use: Callable[[Log, OnePass | None], Used], opened: OpenedLog, options: Options, in_detail: bool, **choice: Any
+) -> Used:
+    """Reads the `choice` of rows for `use`. It keeps none if it can, and reads again if that proves too little."""
+    if options.scheduler is None:
+        with (
+            suppress(NotInOnePassError),
+            OnePass(options, in_detail) as one_pass,
+            read_log(opened, options, receiver=one_pass, **choice) as log,
+        ):
+            return use(log, one_pass)
+    with read_log(opened, options, **choice) as log:
+        return use(log, None)
+
+
+def measure(options: Options, in_detail: bool, log: Log, one_pass: OnePass | None) -> Measured:
     """Classes, and the sample that `fit` needs, are measured only `in_detail`."""
     scenarios = parse_scenarios(options, log.resource_names, class_names(log), log.name)
-    measurement = measure_log(log, options, in_detail)
+    measurement = measure_log(log, options, in_detail, one_pass)
     grid = measurement.grid
     return Measured(
         options=options,

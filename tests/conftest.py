@@ -85,7 +85,7 @@ def shrink(monkeypatch):
 
     def set_sizes(rows):
         monkeypatch.setattr("qnlog.ingest.table.raw_table.ROWS_PER_BATCH", rows)
-        monkeypatch.setattr("qnlog.ingest.files.line_blocks.BYTES_PER_BLOCK", 40 * rows)
+        monkeypatch.setattr("qnlog.ingest.files.line_marks.BYTES_PER_BLOCK", 40 * rows)
         monkeypatch.setattr("qnlog.engine.ordering.ROWS_PER_CHUNK", rows)
         monkeypatch.setattr("qnlog.engine.spool.BYTES_IN_MEMORY", 10 * rows)
 

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qnlog.engine.batch import Batch, InMemory, Part
-from qnlog.engine.kernels import Summary, Task
+from qnlog.engine.kernels import State, Summary, Task
 from qnlog.engine.rows import Array, Rows
 from qnlog.engine.spool import Spool
 from qnlog.errors import QnlogError
@@ -28,6 +29,7 @@ _TASKS_AHEAD_A_THREAD = 4
 _RANGE = "_range"
 # What a task leaves on its worker: the rows of each output, in containers that Dask can weigh and spill, and the rest.
 Made = tuple[list[list[Rows]], bytes]
+_PARTS_A_STEP = 8
 
 
 @contextmanager
@@ -96,6 +98,19 @@ class Cluster:
                 yield self._collect(*pending.popleft())
         while pending:
             yield self._collect(*pending.popleft())
+
+    def fold(self, state: State, tasks: Iterable[Task[Rows]]) -> State:
+        """The state passes from one task to the next, so that a worker's death loses nothing."""
+        latest, prepared = self.submit(pickle.loads, pickle.dumps(state)), []
+        steps: deque[Any] = deque()
+        for task in tasks:
+            prepared.append(self.submit(_summary_of, *self._packed(task)))
+            if len(prepared) == _PARTS_A_STEP:
+                latest, prepared = self.submit(_with_rows, latest, *prepared), []
+                steps.append(self.submit(id, latest))
+            if len(steps) > 1:
+                self.result(steps.popleft())
+        return self.result(self.submit(_with_rows, latest, *prepared))
 
     def shuffle(self, parts: Sequence[Part], key: str, bounds: Array, into: Spool) -> None:
         import dask.dataframe
@@ -191,6 +206,14 @@ def _made(summary: object, outputs: list[list[Batch]]) -> Made:
 
 def _summary_of(packed: bytes, *inputs: Made) -> Any:
     return _unpacked(packed, inputs)([])[0]
+
+
+def _with_rows(state: State, *parts: Rows) -> State:
+    """A copy, as Dask may run a task again."""
+    state = deepcopy(state)
+    for rows in parts:
+        state.add(rows)
+    return state
 
 
 def _account_of(made: Made) -> bytes:

@@ -36,11 +36,21 @@ class Task(Generic[Summary]):
         return summary, [spool.stored for spool in spools]
 
 
+class Taker(Protocol):
+    def add(self, rows: Rows) -> None: ...
+
+
+State = TypeVar("State", bound=Taker)
+
+
 class Engine(Protocol):
     def run(
         self, tasks: Iterable[Task[Summary]], outputs: Sequence[Spool]
     ) -> Generator[tuple[Summary, list[list[Batch]]], None, None]:
         """In the tasks' order: each one's summary, and the batches that it made for each output."""
+
+    def fold(self, state: State, tasks: Iterable[Task[Rows]]) -> State:
+        """The state, or a copy of it, once the rows of each task have been added to it in turn."""
 
     def shuffle(self, parts: Sequence[Part], key: str, bounds: Array, into: Spool) -> None:
         """Moves the rows so that each batch lies within few of the ranges that `bounds` divide."""
@@ -65,6 +75,11 @@ class Threads:
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def fold(self, state: State, tasks: Iterable[Task[Rows]]) -> State:
+        for rows, _ in self.run(tasks, ()):
+            state.add(rows)
+        return state
 
     def shuffle(self, parts: Sequence[Part], key: str, bounds: Array, into: Spool) -> None:
         """Deals the rows into buckets. With too many ranges for one deal, each bucket is dealt again."""
@@ -120,3 +135,8 @@ def each(label: str, kernel: Callable[..., Summary], parts: Iterable[Part], *out
 def fill(label: str, kernel: Callable[..., None], parts: Iterable[Part], *outputs: Spool) -> None:
     for _ in each(label, kernel, parts, *outputs):
         pass
+
+
+def fold(label: str, state: State, kernel: Callable[[Rows], Rows], parts: Sequence[Part]) -> State:
+    """For work that cannot be shared out. The kernel can be, and prepares each part."""
+    return engine().fold(state, counted((Task(kernel, part) for part in parts), label, len(parts)))

@@ -16,10 +16,10 @@ _OFTEN_ABSENT = ("user", "job_class")
 
 
 class Spool:
-    """Without `may_spill`, it stays in memory."""
+    """Without `may_spill`, it stays in memory. With a `scale`, it has so many times the usual memory."""
 
-    def __init__(self, may_spill: bool = True) -> None:
-        self._space = _Space() if may_spill else None
+    def __init__(self, may_spill: bool = True, scale: int = 1) -> None:
+        self._space = _Space(scale * BYTES_IN_MEMORY) if may_spill else None
         self.stored: list[Batch] = []
 
     def branch(self) -> "Spool":
@@ -32,6 +32,13 @@ class Spool:
         if size(rows):
             rows = {name: _shrunk(column) if name in _OFTEN_ABSENT else column for name, column in rows.items()}
             self.stored.append(Batch.of(rows, self._space.keep(rows) if self._space else InMemory(rows)))
+
+    def drain(self, first: int) -> list[Batch]:
+        """Gives up the batches from that one on, and has their memory to fill again."""
+        self.stored, drained = self.stored[:first], self.stored[first:]
+        if self._space:
+            self._space.free(drained)
+        return drained
 
     @property
     def rows(self) -> int:
@@ -60,21 +67,29 @@ def _shrunk(column: Array) -> Array:
     return np.broadcast_to(column[:1].copy(), column.shape) if is_constant else column
 
 
+def _bytes_of(rows: Rows) -> int:
+    return sum(column.nbytes for column in rows.values() if not is_uniform(column))
+
+
+def _alone(column: Array) -> Array:
+    """A view would keep the whole of its base."""
+    return column.copy() if getattr(column.base, "nbytes", 0) > column.nbytes else column
+
+
 class _Space:
     """Some memory, and then a file with no name, so that nothing is left behind however the process ends."""
 
-    def __init__(self) -> None:
+    def __init__(self, free_bytes: int) -> None:
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
-        self._bytes_in_memory = self._length = 0
+        self._free_bytes, self._length = free_bytes, 0
 
     def keep(self, rows: Rows) -> Store:
         varied = {name: np.ascontiguousarray(column) for name, column in rows.items() if not is_uniform(column)}
         with self._lock:
-            self._bytes_in_memory += sum(column.nbytes for column in varied.values())
-            if self._bytes_in_memory <= BYTES_IN_MEMORY:
-                # Copies, as a view would keep the whole of its base.
-                return InMemory(rows | {name: column.copy() for name, column in varied.items()})
+            if _bytes_of(varied) <= self._free_bytes:
+                self._free_bytes -= _bytes_of(varied)
+                return InMemory(rows | {name: _alone(column) for name, column in varied.items()})
             self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
             self._file.seek(self._length)
             layout: dict[str, tuple[int, np.dtype] | Array] = dict(rows)
@@ -82,6 +97,10 @@ class _Space:
                 layout[name] = (self._length, column.dtype)
                 self._length += self._file.write(column.data)
         return _OnDisk(self, layout, size(rows))
+
+    def free(self, batches: list[Batch]) -> None:
+        with self._lock:
+            self._free_bytes += sum(_bytes_of(each.store.rows) for each in batches if isinstance(each.store, InMemory))
 
     def read(self, offset: int, length: int) -> bytes:
         assert self._file is not None

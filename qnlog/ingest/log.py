@@ -7,6 +7,7 @@ from enum import Flag, auto
 from qnlog.engine.rows import (
     SECOND,
     Array,
+    Kind,
 )
 from qnlog.engine.spool import Spool
 from qnlog.errors import check_name
@@ -121,6 +122,7 @@ class Log:
     """`codes` and `class_codes` number the names. `counts` is by device and kind of event.
 
     `first` and `last` are its earliest and latest time. `log_format` is the line format that was given or guessed.
+    If it `is_drained`, its events and visits were handed on as they were read, and the spools have only a few batches.
     """
 
     events: Spool
@@ -138,6 +140,7 @@ class Log:
     input: Input
     warnings: tuple[str, ...]
     log_format: str | None
+    is_drained: bool = False
 
     @property
     def name(self) -> str:
@@ -167,6 +170,12 @@ class Log:
         """The code of the device that marks whole requests."""
         code = self.codes.get(SYSTEM)
         return code if code is not None and self._is_used(code) else None
+
+    @property
+    def is_timed_from_outside(self) -> bool:
+        """Whether it times whole requests at one server, with no starts, as a plain table may."""
+        is_plain = len(self.codes) == 1 and self.visits.rows > 0 and not self.counts[:, Kind.START].any()
+        return Trait.TIMED_FROM_OUTSIDE in self.traits or is_plain
 
     def _is_used(self, code: int) -> bool:
         return code in self.reported_busy_times or bool(self.counts[code].any())

@@ -1,6 +1,7 @@
 """One day of a log, read and measured. Unlike a log that a user names, it may lack a device, or hold nothing."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from qnlog.errors import NoDataError, QnlogError
 from qnlog.forecast.predict.scenarios import parse_scenarios
 from qnlog.formatting import listing
 from qnlog.ingest.log import Log
-from qnlog.ingest.read.reading import open_log, read_log
+from qnlog.ingest.read.reading import open_log
 from qnlog.ingest.table.log_builder import TimeRange
 from qnlog.measure.classes.class_logs import OTHERS, UNLABELLED
 from qnlog.measure.measurement import Measurement
+from qnlog.measure.passes.one_pass import OnePass
 from qnlog.options import Options
-from qnlog.pipeline import Measured, measure
+from qnlog.pipeline import Measured, in_fewest_passes, measure
 
 # A day with up to this share of the events read, and all of them at its edges, only catches its neighbors' work.
 _MAX_SPILL = 0.2
@@ -23,11 +25,15 @@ _MAX_SPILL = 0.2
 
 def measure_day(files: list[str], options: Options, within: TimeRange) -> tuple[Measured, list[str]]:
     """Keeps the rows that reach `within` these times. Also gives notes on the options that had to be left out."""
-    with running_on(options.scheduler), open_log(files, options) as opened, read_log(opened, options, within) as log:
-        options, notes = _without_absent(options, log)
-        measured = measure(log, options, in_detail=True)
-        if _is_only_spill(measured.measurement, log):
-            raise NoDataError(f"{log.name} has no work of its own in the period.")
+    with running_on(options.scheduler), open_log(files, options) as opened:
+        return in_fewest_passes(partial(_measure, options), opened, options, in_detail=True, within=within)
+
+
+def _measure(options: Options, log: Log, one_pass: OnePass | None) -> tuple[Measured, list[str]]:
+    options, notes = _without_absent(options, log)
+    measured = measure(options, True, log, one_pass)
+    if _is_only_spill(measured.measurement, log):
+        raise NoDataError(f"{log.name} has no work of its own in the period.")
     return measured, notes
 
 

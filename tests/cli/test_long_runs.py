@@ -15,10 +15,10 @@ pty, termios = pytest.importorskip("pty"), pytest.importorskip("termios")
 SLOWLY = """
 import sys, time
 from qnlog.cli import main
-from qnlog.ingest.files import line_blocks
+from qnlog.ingest.files import line_marks
 from qnlog.engine import kernels
 from qnlog.engine import progress
-line_blocks.BYTES_PER_BLOCK, progress.QUIET_SECONDS, run, pause = 2000, 0, kernels.Task.__call__, float(sys.argv.pop(1))
+line_marks.BYTES_PER_BLOCK, progress.QUIET_SECONDS, run, pause = 2000, 0, kernels.Task.__call__, float(sys.argv.pop(1))
 kernels.Task.__call__ = lambda *given: time.sleep(pause) or run(*given)
 main()
 """

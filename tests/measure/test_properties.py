@@ -11,7 +11,7 @@ from pytest import approx
 import qnlog
 from qnlog.engine import ordering, spool
 from qnlog.engine.rows import SECOND, Kind, events_at
-from qnlog.ingest.files import line_blocks
+from qnlog.ingest.files import line_marks
 from qnlog.ingest.formats.containers import delimited
 from qnlog.ingest.table import raw_table
 from qnlog.measure.time.grid import Grid
@@ -106,7 +106,7 @@ def test_tallies_of_parts_merge_into_the_tally_of_the_whole(seed):
         times = (visits.query("device == 'db'")[column] * SECOND).to_numpy(np.int64)
         for part in np.array_split(np.sort(times), 7):
             whole.merge(Tally.of(events_at(part, kind, np.zeros(len(part), int)), grid, in_service))
-    assert whole.area(0)[0] == approx([reference(visits, "db", *span)["busy_time"] for span in [(50, 120), (120, 200)]])
+    assert whole.area()[0] == approx([reference(visits, "db", *span)["busy_time"] for span in [(50, 120), (120, 200)]])
 
 
 @pytest.mark.parametrize("ids", [True, False])
@@ -121,7 +121,7 @@ def test_row_order_files_and_batch_size_change_nothing(seed, ids, monkeypatch):
 
     monkeypatch.setattr(raw_table, "ROWS_PER_BATCH", 97)
     monkeypatch.setattr(delimited, "BYTES_PER_BATCH", 2000)
-    monkeypatch.setattr(line_blocks, "BYTES_PER_BLOCK", 2000)
+    monkeypatch.setattr(line_marks, "BYTES_PER_BLOCK", 2000)
     monkeypatch.setattr(spool, "BYTES_IN_MEMORY", 1000)
     monkeypatch.setattr(ordering, "ROWS_PER_CHUNK", 150)
     assert_same(whole, qnlog.analyze(events))

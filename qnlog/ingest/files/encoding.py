@@ -3,12 +3,13 @@
 import codecs
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pyarrow as pa
 
 from qnlog.errors import QnlogError
+from qnlog.ingest.files.line_marks import LineMarker, Mark
 
 _CHUNK_BYTES = 2**20
 _COMPRESSION_BY_MARK = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
@@ -33,7 +34,7 @@ codecs.register_error(_LEGACY_FALLBACK, _read_as_windows_1252)
 
 @dataclass(frozen=True)
 class TextFile:
-    """`origin` is where another machine finds the same bytes.
+    """`origin` is where another machine finds the same bytes. Between any `marks`, a block can be read by itself.
 
     A program's whole output `has_other_lines` than its log's.
     """
@@ -43,13 +44,14 @@ class TextFile:
     note: str | None = None
     origin: str | None = None
     has_other_lines: bool = False
+    marks: tuple[Mark, ...] = ()
 
     def open(self) -> pa.NativeFile:
         return pa.input_stream(str(self.path), compression=self.compression)
 
-    def chunks(self) -> Iterator[bytes]:
+    def chunks(self, size: int = _CHUNK_BYTES) -> Iterator[bytes]:
         with self.open() as stream:
-            while chunk := stream.read(_CHUNK_BYTES):
+            while chunk := stream.read(size):
                 yield chunk
 
     @property
@@ -69,9 +71,9 @@ def as_utf8(path: Path, name: str, scratch: Path, legacy: str | None) -> TextFil
     try:
         head = next(file.chunks(), b"")
         encoding, ends_lines_with_returns = _encoding_of(head, name), b"\r" in head and b"\n" not in head
-        is_legacy = encoding == "utf-8" and not _is_utf8(file)
+        is_legacy = encoding == "utf-8" and not _is_utf8(file, marker := LineMarker())
         if encoding == "utf-8" and not is_legacy and not ends_lines_with_returns:
-            return file
+            return file if file.compression else replace(file, marks=marker.marks())
         encoding = legacy if legacy and is_legacy else encoding
         errors = _LEGACY_FALLBACK if encoding == "utf-8" else "replace"
         with scratch.open("w", encoding="utf-8", newline="") as copy:
@@ -105,10 +107,11 @@ def _encoding_of(head: bytes, name: str) -> str:
     return "utf-8"
 
 
-def _is_utf8(file: TextFile) -> bool:
+def _is_utf8(file: TextFile, marker: LineMarker) -> bool:
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        for chunk in file.chunks():
+        for chunk in file.chunks(marker.chunk_bytes):
+            marker.add(chunk)
             if decoder.getstate()[0] or not chunk.isascii():
                 decoder.decode(chunk)
         decoder.decode(b"", final=True)

@@ -1,74 +1,94 @@
 """A text file in blocks of whole lines, which can be parsed apart."""
 
-import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from qnlog.errors import QnlogError
+from qnlog.ingest.files import line_marks
 from qnlog.ingest.files.encoding import TextFile
+from qnlog.ingest.files.line_marks import Mark
 from qnlog.ingest.files.storage import not_the_same, open_bytes
 
-BYTES_PER_BLOCK = 12 * 2**20
 MAX_LINE_BYTES = 4 * 2**20
-_LINE_END = ord("\n")
 
 
 @dataclass(frozen=True)
 class Block:
-    """`share` is how much of the file it is. Another machine finds it at `offset` in `origin`, if that is given."""
+    """`share` is how much of the file it is."""
 
     data: bytes
     first_line: int
     line_ends: int
     share: float
-    origin: str | None
-    offset: int
+
+    def fetch(self) -> "Block":
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """It travels to a worker as its address, or else compressed."""
-        packed = zlib.crc32(self.data) if self.origin else pa.compress(self.data, "lz4", asbytes=True)
-        return SentBlock, (vars(replace(self, data=b"")), len(self.data), packed)
+        """It travels to a worker compressed."""
+        packed = pa.compress(self.data, "lz4", asbytes=True)
+        return _unpacked, (packed, len(self.data), self.first_line, self.line_ends, self.share)
+
+
+def _unpacked(packed: bytes, length: int, *fields: Any) -> Block:
+    return Block(pa.decompress(packed, length, "lz4", asbytes=True), *fields)
 
 
 @dataclass(frozen=True)
-class SentBlock:
-    fields: dict[str, Any]
-    length: int
-    packed: bytes | int
+class MarkedBlock:
+    """A block that is yet to be read. Another machine finds it in `origin`, if that is given."""
+
+    location: str
+    origin: str | None
+    begin: Mark
+    end: Mark
+    share: float
 
     def fetch(self) -> Block:
-        block = Block(**self.fields)
-        if block.origin is None:
-            return replace(block, data=pa.decompress(self.packed, self.length, "lz4", asbytes=True))
         try:
-            with open_bytes(block.origin) as file:
-                data = file.read_at(self.length, block.offset)
+            with open_bytes(self.location) as file:
+                data = file.read_at(self.end.offset - self.begin.offset, self.begin.offset)
         except (OSError, pa.ArrowException) as error:
-            raise not_the_same(block.origin, error) from error
-        if zlib.crc32(data) != self.packed:
-            raise not_the_same(block.origin)
-        return replace(block, data=data)
+            raise not_the_same(self.location, error) from error
+        if len(data) != self.end.offset - self.begin.offset or not self.end.follows(data):
+            raise not_the_same(self.location)
+        return Block(data, self.begin.line_ends + 1, self.end.line_ends - self.begin.line_ends, self.share)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.origin is None:
+            return self.fetch().__reduce__()
+        return MarkedBlock, (self.origin, self.origin, self.begin, self.end, self.share)
+
+
+def blocks_to_parse(file: TextFile, name: str) -> Iterator[Block | MarkedBlock]:
+    if not file.marks:
+        return read_blocks(file, name)
+    location, size = str(file.path), file.marks[-1].offset
+    return (
+        MarkedBlock(location, file.origin, begin, end, (end.offset - begin.offset) / size)
+        for begin, end in pairwise(file.marks)
+    )
 
 
 def read_blocks(file: TextFile, name: str, most_line_bytes: int = MAX_LINE_BYTES) -> Iterator[Block]:
     """A short last block is joined to the one before, so that the last line has others to be judged by."""
     line, offset, reported, unfinished, is_last = 1, 0, 0, b"", False
     with pa.OSFile(str(file.path)) as raw, pa.input_stream(raw, compression=file.compression) as stream:
-        size, chunk = raw.size(), stream.read(BYTES_PER_BLOCK)
+        size, chunk = raw.size(), stream.read(line_marks.BYTES_PER_BLOCK)
         while chunk and not is_last:
-            ahead = stream.read(BYTES_PER_BLOCK)
-            if is_last := len(ahead) < BYTES_PER_BLOCK / 2:
+            ahead = stream.read(line_marks.BYTES_PER_BLOCK)
+            if is_last := len(ahead) < line_marks.BYTES_PER_BLOCK / 2:
                 chunk += ahead
             cut = len(chunk) if is_last else chunk.rfind(b"\n") + 1
             if cut:
                 data, unfinished = b"".join([unfinished, memoryview(chunk)[:cut]]), b""
-                line_ends = int(np.count_nonzero(np.frombuffer(data, np.uint8) == _LINE_END))
+                line_ends = line_marks.count_line_ends(data)
                 reached = size if is_last else min(raw.tell() if file.compression else offset + len(data), size)
-                yield Block(data, line, line_ends, (reached - reported) / size, file.origin, offset)
+                yield Block(data, line, line_ends, (reached - reported) / size)
                 line, offset, reported = line + line_ends, offset + len(data), reached
             unfinished, chunk = unfinished + chunk[cut:], ahead
             if len(unfinished) > most_line_bytes:

@@ -26,7 +26,7 @@ _LINES_JUDGED = 200
 def open_file(location: str, origin: str | None, name: str, scratch: Path, options: Options) -> Table | None:
     """None if the file holds nothing. `origin` is where another machine would find it. Text is at a path."""
     if is_parquet(location):
-        return by_columns(open_parquet(location, name, origin is not None), options)
+        return replace(by_columns(open_parquet(location, name, origin is not None), options), is_seekable=True)
     if is_workbook(Path(location)):
         file = as_csv(Path(location), name, scratch, partial(is_known_column, mapped=options.columns))
     else:
@@ -36,7 +36,7 @@ def open_file(location: str, origin: str | None, name: str, scratch: Path, optio
         return None
     if (unwrap := wrapper_of(file.head)) and _needs_unwrapping(file.head, inner_head(file.head, unwrap), options):
         file = unwrapped(file, name, unwrap, scratch.with_suffix(".inner"))
-    table = by_columns(_open_text(file, name, options), options)
+    table = replace(by_columns(_open_text(file, name, options), options), is_seekable=bool(file.marks))
     return replace(table, notes=(*table.notes, file.note)) if file.note else table
 
 

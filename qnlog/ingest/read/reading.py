@@ -4,8 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import or_
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,9 @@ from qnlog.errors import NoDataError
 from qnlog.ingest.formats.registry import TABLE, check_format, check_roles
 from qnlog.ingest.log import Log
 from qnlog.ingest.read.converter import Source
+from qnlog.ingest.read.draining import Drain, Receiver, may_drain, traits_of
 from qnlog.ingest.read.duplicates import Overlaps
-from qnlog.ingest.read.parallel import read_once
+from qnlog.ingest.read.parallel import read_end, read_once
 from qnlog.ingest.read.plan import plan_sources
 from qnlog.ingest.read.pools import settle_pools
 from qnlog.ingest.read.row_groups import Shortcut
@@ -50,11 +50,21 @@ def open_log(logs: Any, options: Options) -> Iterator[OpenedLog]:
 
 @contextmanager
 def read_log(
-    opened: OpenedLog, options: Options, within: TimeRange | None = None, shortcut: Shortcut | None = None
+    opened: OpenedLog,
+    options: Options,
+    within: TimeRange | None = None,
+    shortcut: Shortcut | None = None,
+    receiver: Receiver | None = None,
 ) -> Iterator[Log]:
-    """Keeps only the rows that reach `within` these times, or only those that a `shortcut` leaves."""
+    """Keeps only the rows that reach `within` these times, or only those that a `shortcut` leaves.
+
+    Where it can, it drains a long log's rows into the `receiver`.
+    """
     sources, kept = (shortcut.sources, shortcut.within) if shortcut else (opened.sources, within)
-    with _read_until_settled(sources, options, kept) as builder:
+    drain = None
+    if receiver and may_drain(sources, receiver.in_detail):
+        drain = Drain(receiver, sources, partial(read_end, sources[-1], options, kept))
+    with _read_until_settled(sources, options, kept, drain) as builder:
         account = builder.account
         account.warnings[:0] = opened.passed_over
         if shortcut:
@@ -67,21 +77,22 @@ def read_log(
         validate_rows(account, options)
         if within and builder.first == NEVER:
             raise NoDataError(f"{account.name} has no rows in the period.")
-        log = builder.finish(
-            reduce(or_, (source.format.traits | source.layout.traits for source in sources)), sample_rate
-        )
+        log = builder.finish(traits_of(sources), sample_rate)
         log = with_whole_requests(log, options) if builder.samples.rows else log
         yield replace(log, warnings=(*log.warnings, *validate_log(log, options, is_whole=within is None)))
 
 
-def _read_until_settled(sources: list[Source], options: Options, within: TimeRange | None) -> LogBuilder:
+def _read_until_settled(
+    sources: list[Source], options: Options, within: TimeRange | None, drain: Drain | None
+) -> LogBuilder:
     """Reads again for as long as one reading shows something that would change the next. The caller closes it."""
     with Spool() as marks:
         second_pass = SecondPass(Overlaps(marks) if len(sources) > 1 else None)
         while True:
             with ExitStack() as unless_settled:
-                builder = unless_settled.enter_context(read_once(sources, options, second_pass, within))
+                builder = unless_settled.enter_context(read_once(sources, options, second_pass, within, drain))
                 if not second_pass.learn(builder, options):
                     builder.account.warnings += second_pass.warnings(builder)
                     unless_settled.pop_all()
                     return builder
+            drain = None

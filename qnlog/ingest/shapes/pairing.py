@@ -1,70 +1,127 @@
 """Joins the events that share a job and a device into visits."""
 
-from functools import reduce
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from qnlog.engine.rows import NONE, Array, Kind, Rows, begins_run, is_uniform, order_by, size, take
+from qnlog.compiling import compiled
+from qnlog.engine.grouping import Groups
+from qnlog.engine.ordering import sorted_by
+from qnlog.engine.rows import NONE, Array, Kind, Rows, begins_run, concatenate, is_uniform, mixed, order_by, size, take
 
 _SLOTS = ("arrival", "start", "end")
-_END = _SLOTS.index("end")
+_END, _LATEST, _DROP = _SLOTS.index("end"), len(_SLOTS), int(Kind.DROP)
 # Any line of a visit may give these, and a blank is less than every value.
 _CARRIED = ("user", "job_class", "server", "size", "priority")
 
 
-def pair_events(events: Rows) -> Rows:
-    """Visits, with NONE for each line that is missing. `events` are all those of some jobs, but no busy events."""
-    events = take(events, order_by(events["job"], events["device"], events["time"], events["kind"]))
-    begins = begins_run(events["job"], events["device"])
-    if (visits := _pair_if_plain(events, begins)) is not None:
-        return visits
-    slot, group = np.minimum(events["kind"], _END), np.cumsum(begins) - 1
-    visit, is_regular = _pair_by_rank(group, slot, events["time"])
-    irregular = np.flatnonzero(~is_regular[group])
-    if len(irregular):
-        visit[irregular] = visit.max() + 1 + _pair_one_by_one(group[irregular], take(events, irregular))
-        visit = np.unique(visit, return_inverse=True)[1]
-    return _as_visits(events, slot, visit)
+class _Visits(NamedTuple):
+    """`following` is the job's next visit to the same device. `of_event` is by event, and the rest by visit."""
+
+    times: Array
+    job: Array
+    device: Array
+    dropped: Array
+    is_irregular: Array
+    following: Array
+    of_event: Array
 
 
-def _pair_if_plain(events: Rows, begins: Array) -> Rows | None:
-    """The common case, quickly: each job has the same run of lines at each device, once."""
-    kind = events["kind"]
-    width = int(np.append(begins[1:], True).argmax()) + 1
-    slots = np.minimum(kind[:width], _END)
-    if len(kind) % width or (np.diff(slots) <= 0).any() or begins.sum() * width != len(kind):
-        return None
-    if not begins[::width].all() or not all((kind[at::width] == kind[at]).all() for at in range(width)):
-        return None
-    visits = {name: np.full(len(kind) // width, NONE) for name in _SLOTS}
-    visits |= {_SLOTS[slot]: events["time"][at::width].copy() for at, slot in enumerate(slots)}
-    return visits | {
-        "job": events["job"][::width],
-        **{name: _greatest(events[name], width) for name in _CARRIED if name in events},
-        "dropped": kind[width - 1 :: width] == Kind.DROP,
-        "device": events["device"][::width],
+def pair_events(events: Rows, jobs: Groups | None = None) -> Rows:
+    """Visits, job by job, with NONE for each line that is missing.
+
+    `events` are all those of some jobs, but no busy events. If `jobs` is given, only those are paired.
+    """
+    time, device, kind = events["time"], events["device"], events["kind"]
+    jobs = Groups.by(events["job"]) if jobs is None else jobs
+    if (time[1:] < time[:-1]).any() or kind.max(initial=0) == Kind.DROP:
+        jobs = jobs.sorted_by(time, (kind == Kind.DROP).astype(np.int64), device)
+    rows = int((jobs.ends - jobs.firsts).sum())
+    made = _Visits(
+        times=np.empty((len(_SLOTS), rows), np.int64),
+        job=np.empty(rows, np.int64),
+        device=np.empty(rows, device.dtype),
+        dropped=np.zeros(rows, bool),
+        is_irregular=np.zeros(rows, bool),
+        following=np.empty(rows, np.int32),
+        of_event=np.empty(len(time), np.int32),
+    )
+    cursors = np.full((int(device.max(initial=0)) + 1, len(_SLOTS) + 1), -1)
+    count = _pair_by_rank(made, cursors, jobs, time, device, kind, events["job"])
+    visits = dict(zip(_SLOTS, made.times, strict=True)) | {
+        "job": made.job,
+        "dropped": made.dropped,
+        "device": made.device,
     }
+    visits = _with_carried(take(visits, slice(count)), events, jobs, made.of_event)
+    return (
+        _paired_again(visits, made.is_irregular[:count], take(events, jobs.rows))
+        if made.is_irregular[:count].any()
+        else visits
+    )
 
 
-def _greatest(column: Array, width: int) -> Array:
-    return column[::width] if is_uniform(column) else reduce(np.maximum, (column[at::width] for at in range(width)))
+@compiled(fills=2)
+def _pair_by_rank(
+    made: _Visits, cursors: Array, jobs: Groups, time: Array, device: Array, kind: Array, job: Array
+) -> int:
+    """Joins a job's nth arrival, start and end at each device. That is right unless lines are missing among several.
+
+    `cursors` have, for each device, the next visit that lacks each line, and then the latest visit.
+    """
+    times, following, count = made.times, made.following, 0
+    for group in range(len(jobs.firsts)):
+        first = count
+        for place in range(jobs.firsts[group], jobs.ends[group]):
+            row = jobs.order[place]
+            own, slot = device[row], min(kind[row], _END)
+            is_new_here = cursors[own, _LATEST] < first
+            if is_new_here or cursors[own, slot] < 0:
+                if not is_new_here:
+                    following[cursors[own, _LATEST]] = count
+                for each in range(_LATEST):
+                    times[each, count] = NONE
+                    cursors[own, each] = count if is_new_here or cursors[own, each] < 0 else cursors[own, each]
+                cursors[own, _LATEST], following[count], made.job[count], made.device[count] = count, -1, job[row], own
+                count += 1
+            visit = cursors[own, slot]
+            times[slot, visit], cursors[own, slot], made.of_event[row] = time[row], following[visit], visit
+            if kind[row] == _DROP:
+                made.dropped[visit] = True
+        for visit in range(first, count):
+            latest, later = NONE, following[visit]
+            for slot in range(_LATEST):
+                is_unlike = later >= 0 and (times[slot, visit] == NONE) != (times[slot, later] == NONE)
+                if is_unlike or NONE < times[slot, visit] < latest:
+                    made.is_irregular[visit] = True
+                latest = max(latest, times[slot, visit])
+    return count
 
 
-def _pair_by_rank(group: Array, slot: Array, time: Array) -> tuple[Array, Array]:
-    """Joins each group's nth arrival, start and end. That is right unless lines are missing among several visits."""
-    counts = np.bincount(group * len(_SLOTS) + slot, minlength=(group[-1] + 1) * len(_SLOTS)).reshape(-1, len(_SLOTS))
-    visits = counts.max(axis=1)
-    first_visit = np.cumsum(visits) - visits
-    visit = np.empty(len(group), np.int64)
-    is_regular = ((counts == 0) | (counts == visits[:, None])).all(axis=1)
-    latest = np.full(visits.sum(), NONE)
-    for each_slot, slot_counts in enumerate(counts.T):
-        rows = np.flatnonzero(slot == each_slot)
-        visit[rows] = (first_visit - np.cumsum(slot_counts) + slot_counts)[group[rows]] + np.arange(len(rows))
-        is_regular[group[rows][time[rows] < latest[visit[rows]]]] = False
-        latest[visit[rows]] = time[rows]
-    return visit, is_regular
+def _with_carried(visits: Rows, events: Rows, jobs: Groups, visit_of: Array) -> Rows:
+    for name in (name for name in _CARRIED if name in events):
+        if is_uniform(events[name]):
+            visits[name] = np.broadcast_to(events[name][:1], size(visits))
+        else:
+            visits[name], rows = np.full(size(visits), events[name].min()), jobs.rows
+            np.maximum.at(visits[name], visit_of.take(rows), events[name].take(rows))
+    return visits
+
+
+def _paired_again(visits: Rows, is_irregular: Array, events: Rows) -> Rows:
+    """Wherever one of a job's visits to a device is irregular, all of those are paired one by one."""
+    places = mixed(visits["job"], visits["device"])
+    events = take(events, np.isin(mixed(events["job"], events["device"]), places[is_irregular]))
+    events = take(events, order_by(events["job"], events["device"], events["time"], events["kind"]))
+    visit = _pair_one_by_one(np.cumsum(begins_run(events["job"], events["device"])), events)
+    again = take({name: events[name] for name in ("job", "device")}, np.unique(visit, return_index=True)[1])
+    for slot, name in enumerate(_SLOTS):
+        again[name], own = np.full(size(again), NONE), np.minimum(events["kind"], _END) == slot
+        again[name][visit[own]] = events["time"][own]
+    again["dropped"] = np.isin(np.arange(size(again)), visit[events["kind"] == Kind.DROP])
+    again = _with_carried(again, events, Groups.by(visit), visit)
+    return sorted_by(concatenate([take(visits, ~np.isin(places, places[is_irregular])), again]), "job")
 
 
 def _pair_one_by_one(group: Array, events: Rows) -> Array:
@@ -97,18 +154,3 @@ def _in_order_of_happening(together: list[tuple[int, int]], is_in_service: bool)
     if is_in_service or Kind.ARRIVAL in kinds:
         return [together[-1], *together[:-1]] if together[-1][1] >= Kind.COMPLETION else together
     return together
-
-
-def _as_visits(events: Rows, slot: Array, visit: Array) -> Rows:
-    count = int(visit.max()) + 1
-    visits = {name: np.full(count, NONE) for name in (*_SLOTS, "job")}
-    for each_slot, name in enumerate(_SLOTS):
-        visits[name][visit[slot == each_slot]] = events["time"][slot == each_slot]
-    visits["dropped"] = np.zeros(count, bool)
-    visits["dropped"][visit[events["kind"] == Kind.DROP]] = True
-    visits["device"] = np.empty(count, events["device"].dtype)
-    visits["device"][visit], visits["job"][visit] = events["device"], events["job"]
-    for name in (name for name in _CARRIED if name in events):
-        visits[name] = np.full(count, events[name].min())
-        np.maximum.at(visits[name], visit, events[name])
-    return visits

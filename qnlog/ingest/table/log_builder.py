@@ -56,6 +56,7 @@ class LogBuilder:
     clock: Clock = field(default_factory=Clock)
     within: TimeRange | None = None
     reach: tuple[int, int] = (NEVER, NONE)
+    is_drained: bool = False
 
     @property
     def devices(self) -> list[str]:
@@ -171,6 +172,7 @@ class LogBuilder:
             input=self.account.as_input(sample_rate),
             warnings=tuple(self.account.warnings),
             log_format=self.account.log_format,
+            is_drained=self.is_drained,
         )
 
     def _reaching_into(self, rows: Rows, since: int, until: int) -> Rows:

@@ -1,5 +1,6 @@
 """What every format's reader provides."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,7 +11,7 @@ import pyarrow as pa
 
 from qnlog.engine.rows import Array
 from qnlog.ingest.files.encoding import TextFile
-from qnlog.ingest.files.line_blocks import Block, SentBlock, read_blocks
+from qnlog.ingest.files.line_blocks import Block, MarkedBlock, blocks_to_parse
 
 ROWS_PER_BATCH = 250_000
 
@@ -78,7 +79,7 @@ class Table:
     """Without a header, the columns are named by position from 1. `partitions` are columns taken from the path.
 
     `splits`, where the format allows it, give the same rows as `read`. `header` is what the file says of itself, and
-    `dialect` what its format found out in opening it.
+    `dialect` what its format found out in opening it. If it `is_seekable`, its splits can be listed without being read.
     """
 
     name: str
@@ -96,6 +97,7 @@ class Table:
     row_groups: RowGroups | None = None
     header: Mapping[str, str] = field(default_factory=dict)
     dialect: Any = None
+    is_seekable: bool = False
 
     def place(self, position: int, word: str | None = None) -> str:
         return f"{self.name} {word or self.position_word} {position}"
@@ -112,6 +114,11 @@ class Table:
     def without_rows(self) -> Self:
         """Its description alone, which is cheap to send."""
         return replace(self, read=_no_rows, splits=None, row_groups=None)
+
+    def last_split(self) -> Self:
+        splits = self.splits
+        assert splits is not None
+        return replace(self, splits=lambda columns: deque(splits(columns), maxlen=1))
 
     def without_groups(self, is_skipped: Array) -> Self:
         assert self.row_groups is not None
@@ -164,8 +171,8 @@ def _no_rows(_: list[str]) -> Iterator[RawBatch]:
 
 
 def splits_of(file: TextFile, name: str, parse: Callable[[Block], Iterable[RawBatch]]) -> Iterator[Split]:
-    return (Split(partial(_parse, parse, block), block.share) for block in read_blocks(file, name))
+    return (Split(partial(_parse, parse, block), block.share) for block in blocks_to_parse(file, name))
 
 
-def _parse(parse: Callable[[Block], Iterable[RawBatch]], block: Block | SentBlock) -> Iterable[RawBatch]:
-    return parse(block if isinstance(block, Block) else block.fetch())
+def _parse(parse: Callable[[Block], Iterable[RawBatch]], block: Block | MarkedBlock) -> Iterable[RawBatch]:
+    return parse(block.fetch())

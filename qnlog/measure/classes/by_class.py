@@ -14,7 +14,9 @@ from qnlog.measure.classes.class_logs import MAX_CLASSES, OTHERS, split_by_class
 from qnlog.measure.classes.class_service import service_in_turn
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.servers import Servers, ServersBasis
-from qnlog.measure.measurement import Measurement, measure_on
+from qnlog.measure.measurement import Measurement, measurement_of
+from qnlog.measure.passes.from_spools import pass_over_spools
+from qnlog.measure.passes.premises import Premises
 
 _MAX_CELLS = 10_000_000
 # Visits repaired apart, and then together, differ by up to this share.
@@ -46,7 +48,8 @@ def measure_classes(log: Log, whole: Measurement) -> Classes:
             if not part.resources and not log.sampled:
                 return _given_up("some are named only on whole requests, with no job ids to pass them on by")
             reference = counting if counting in part.resources else None
-            parts[name] = measure_on(part, whole.grid, unknown_servers, reference, partial(_keep, visits, len(parts)))
+            passed = pass_over_spools(premises := Premises(part, whole.grid), partial(_keep, visits, len(parts)))
+            parts[name] = measurement_of(premises, passed, unknown_servers, reference)
         by_class = [{flow.name: flow for flow in part.devices} for part in parts.values()]
         at_device = {flow.name: [flows.get(flow.name) for flows in by_class] for flow in logged}
         if odd := [flow.name for flow in logged if not _adds_up(flow, at_device[flow.name])]:

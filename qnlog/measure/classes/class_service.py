@@ -33,4 +33,4 @@ def service_in_turn(visits: Spool, servers: dict[int, int], classes: int, grid: 
             edges = ((np.minimum(start, end), Kind.START), (end, Kind.COMPLETION))
             events = concatenate([events_at(time, kind, rows["job_class"]) for time, kind in edges])
             tallies[code].merge(Tally.of(events, grid, in_service))
-    return {code: tallies[code].area(0) for code in servers if out_of_turn[code] < MAX_SHARE_OUT_OF_TURN * seen[code]}
+    return {code: tallies[code].area() for code in servers if out_of_turn[code] < MAX_SHARE_OUT_OF_TURN * seen[code]}

@@ -1,6 +1,6 @@
 """The pass over devices: their tallies, with what the ordered sweep adds to them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,16 +19,10 @@ from qnlog.measure.devices.servers import (
     lower_limit,
 )
 from qnlog.measure.time.grid import Grid
-from qnlog.measure.time.levels import area_in_service, find_initial_levels
 from qnlog.measure.time.occupancy import Bins
-from qnlog.measure.time.profile import ARRIVALS, COMPLETIONS, FEW_VISITS, LOST_LINES, STARTS, Level
-from qnlog.measure.time.sample import Sampler
-from qnlog.measure.time.sweep import sweep
-from qnlog.measure.time.tally import Tally
-from qnlog.measure.time.timeline import Timeline
-from qnlog.measure.visits.visit_pass import Pairing
+from qnlog.measure.time.profile import ARRIVALS, COMPLETIONS, FEW_VISITS, LOST_LINES, STARTS, Level, Profile
+from qnlog.measure.time.sweeper import PRESENT, SERVING, Swept
 
-PRESENT, SERVING = range(2)
 # Fewer may be round by chance.
 _VISITS_TO_JUDGE_THE_CLOCK = 100
 # A timestamp can be a tick out at either end of a visit.
@@ -41,40 +35,26 @@ _VISITS_TO_JUDGE_FROM_OUTSIDE = 1000
 _REGULAR = 0.1
 
 
+@dataclass(frozen=True)
+class Pairing:
+    """By device: whether its visits are `paired`, whether its ids failed to match, and its jobs in flight.
+
+    `gained` counts, where no starts are logged, the visits that got so many places ahead of their turn.
+    """
+
+    paired: Array
+    mismatched: Array
+    in_flight_at_start: Array
+    in_flight_at_end: Array
+    gained: Array
+
+
 def measure_devices(
-    log: Log,
-    timeline: Timeline,
-    tally: Tally,
-    pairing: Pairing,
-    given: dict[int, Servers],
-    sampler: Sampler,
-    bins: Bins | None,
+    log: Log, grid: Grid, bins: Bins | None, swept: Swept, pairing: Pairing, given: dict[int, Servers]
 ) -> dict[int, DeviceFlow]:
-    profile, grid = timeline.profile, timeline.grid
-    # Repair leaves every visit whole, so only unpaired levels can start above zero.
-    unpaired = (profile.follows_present | profile.follows_serving) & (~pairing.paired | profile.follows_busy)
-    initial = find_initial_levels(timeline, unpaired)
-    sweeps = sweep(timeline, initial, sampler, bins)
-
-    def known(values: Array, devices: Array) -> Array:
-        return np.where(devices[:, None], values, np.nan)
-
-    logs_arrivals, logs_visits = profile.logs(Kind.ARRIVAL), profile.logs(Kind.ARRIVAL, Kind.START) | profile.logs_ends
-    present = known(tally.level_at_edges(PRESENT, initial.present), profile.follows_present)
-    serving = known(tally.level_at_edges(SERVING, initial.serving), profile.follows_serving)
-    columns = {
-        "arrivals": known(tally.count(Kind.ARRIVAL), logs_arrivals),
-        "completions": known(tally.count(Kind.COMPLETION), profile.logs_ends),
-        "drops": known(tally.count(Kind.DROP), logs_visits),
-        "arrived": known(tally.count(*ARRIVALS), logs_arrivals),
-        "completed": known(tally.count(*COMPLETIONS), profile.logs_ends),
-        "lost_lines": tally.count(*LOST_LINES),
-        "busy_time": known(tally.area(SERVING, initial.serving), profile.follows_serving),
-        "area": known(tally.area(PRESENT, initial.present), profile.follows_present),
-        "present": present,
-        "waiting": np.maximum(present - serving, 0),
-    }
-    began_service = np.where(profile.follows_busy[:, None], tally.count(Kind.BUSY_START), tally.count(*STARTS))
+    profile = Profile.of(log)
+    columns = _columns(swept, profile)
+    began_busy, started = swept.count(Kind.BUSY_START), swept.count(*STARTS)
     busy_from = np.select(
         [profile.follows_busy, profile.follows_starts, profile.follows_present],
         [BusySource.BUSY_EVENTS, BusySource.STARTS, BusySource.PRESENCE],
@@ -83,44 +63,70 @@ def measure_devices(
 
     flows, names = {}, log.devices
     for code in [*log.resources, *([] if log.system is None else [log.system])]:
-        in_flight = (int(pairing.in_flight_at_start[code]), int(pairing.in_flight_at_end[code]))
-        if not pairing.paired[code]:
-            in_flight = (int(max(initial.present[code], initial.serving[code])), 0)
+        began_service = (began_busy if profile.follows_busy[code] else started)[code]
         flow = DeviceFlow(
             name=names[code],
             **{name: values[code] for name, values in columns.items()},
             busy_from=BusySource(busy_from[code]) if busy_from[code] else None,
             servers=Servers(None, ServersBasis.UNKNOWN),
-            sweep=sweeps.get(code),
+            sweep=swept.sweeps.get(code),
             drift=None,
             is_paired=bool(pairing.paired[code]),
             is_clock_coarse=False,
-            in_flight=in_flight,
+            in_flight=(int(pairing.in_flight_at_start[code]), int(pairing.in_flight_at_end[code])),
         )
-        flow = _without_phantoms(flow, began_service[code], grid.seconds)
+        flow = _without_phantoms(flow, began_service, grid.seconds)
         is_false = _is_overlap_false(flow, log, code)
         flow = replace(
             flow, is_clock_coarse=is_false or _is_clock_coarse(flow, log.clock.tick), is_overlap_false=is_false
         )
         flow = replace(
             flow,
-            servers=given.get(code) or _infer_servers(flow, began_service[code].sum(), log, code, pairing.gained[code]),
+            servers=given.get(code) or _infer_servers(flow, began_service.sum(), log, code, pairing.gained[code]),
         )
         if bins and code not in given and code not in log.reported_busy_times:
             flow = _with_schedule(flow, bins, grid)
         may_share = code not in log.reported_busy_times and (code in given or Trait.TIMES_ITS_QUEUE not in log.traits)
         flows[code] = _as_shared(flow) if may_share else flow
 
-    counts = np.zeros(len(log.devices), np.int64)
     for code, flow in flows.items():
         if flow.busy_from == BusySource.PRESENCE and flow.servers.basis != ServersBasis.UNKNOWN and not flow.drift:
             is_withheld = flow.is_overlap_false and flow.servers.count is not None
-            flows[code] = replace(flow, busy_time=flow.area * (np.nan if is_withheld else 1))
-            counts[code] = 0 if is_withheld else flow.servers.count or 0
-    for code, busy_time in enumerate(area_in_service(timeline, initial, counts)):
-        if counts[code]:
-            flows[code] = replace(flows[code], busy_time=busy_time)
+            if flow.servers.count and not is_withheld:
+                flows[code] = replace(flow, busy_time=swept.area_in_service(code, flow.servers.count))
+            else:
+                flows[code] = replace(flow, busy_time=flow.area * (np.nan if is_withheld else 1))
     return flows
+
+
+def _columns(swept: Swept, profile: Profile) -> dict[str, Array]:
+    """By device. Those that are alike share their memory, as there may be millions of windows."""
+
+    def known(values: Array, devices: Array) -> Array:
+        return values if devices.all() and values.dtype == float else np.where(devices[:, None], values, np.nan)
+
+    def counted(logged: Kind, kinds: list[Kind], devices: Array) -> tuple[Array, Array]:
+        lines, with_assumed = swept.count(logged), swept.count(*kinds)
+        found = known(lines, devices)
+        return found, found if np.array_equal(lines, with_assumed) else known(with_assumed, devices)
+
+    logs_visits, drops = profile.logs(Kind.ARRIVAL, Kind.START) | profile.logs_ends, swept.count(Kind.DROP)
+    arrivals, arrived = counted(Kind.ARRIVAL, ARRIVALS, profile.logs(Kind.ARRIVAL))
+    completions, completed = counted(Kind.COMPLETION, COMPLETIONS, profile.logs_ends)
+    present = known(swept.at_edges[PRESENT], profile.follows_present)
+    waiting = np.subtract(present, known(swept.at_edges[SERVING], profile.follows_serving), out=swept.at_edges[SERVING])
+    return {
+        "arrivals": arrivals,
+        "completions": completions,
+        "drops": known(drops if drops.any() else np.zeros(drops.shape), logs_visits),
+        "arrived": arrived,
+        "completed": completed,
+        "lost_lines": swept.count(*LOST_LINES),
+        "busy_time": known(swept.areas[SERVING], profile.follows_serving),
+        "area": known(swept.areas[PRESENT], profile.follows_present),
+        "present": present,
+        "waiting": np.maximum(waiting, 0, out=waiting),
+    }
 
 
 def _with_schedule(flow: DeviceFlow, bins: Bins, grid: Grid) -> DeviceFlow:

@@ -1,41 +1,37 @@
 """A guess at the device where work enters, for a log that does not say which events belong together."""
 
-from functools import partial
-
 import numpy as np
 
-from qnlog.engine.kernels import each
-from qnlog.engine.rows import NEVER, Array, Kind, Rows, take
+from qnlog.engine.rows import NEVER, Kind, Rows, begins_run
 from qnlog.measure.devices.device_flow import DeviceFlow
-from qnlog.measure.time.timeline import Timeline
+from qnlog.measure.time.profile import Profile
 
 
-def guess_entry(timeline: Timeline, candidates: list[int]) -> int | None:
-    """Of the devices whose jobs do not come straight from another's completion, the first to see one."""
-    if len(candidates) < 2:
-        return next(iter(candidates), None)
-    devices = len(timeline.profile.counts)
-    entering_kind = np.where(timeline.profile.logs(Kind.ARRIVAL), Kind.ARRIVAL, Kind.START)
-    entered, handed_on = np.zeros((2, devices))
-    first_seen = np.full(devices, NEVER)
-    kernel = partial(_count_entries, entering_kind)
-    for own_entered, own_handed_on, own_first in each("Entry", kernel, timeline.chunks.parts("time", "device", "kind")):
-        entered, handed_on = entered + own_entered, handed_on + own_handed_on
-        first_seen = np.minimum(first_seen, own_first)
-    from_outside = (entered - handed_on) / np.maximum(entered, 1)
-    best = from_outside[candidates].max()
-    return min((code for code in candidates if from_outside[code] >= best / 2), key=lambda code: first_seen[code])
+class Entries:
+    """By device: the jobs that entered, those that came at the instant of a completion, and when the first came."""
 
+    def __init__(self, profile: Profile) -> None:
+        self._entering_kind = np.where(profile.logs(Kind.ARRIVAL), Kind.ARRIVAL, Kind.START).astype(np.int8)
+        self._entered, self._handed_on = np.zeros((2, len(profile.counts)))
+        self._first_seen = np.full(len(profile.counts), NEVER)
 
-def _count_entries(entering_kind: Array, events: Rows) -> tuple[Array, Array, Array]:
-    entries, devices = take(events, events["kind"] == entering_kind[events["device"]]), len(entering_kind)
-    follows = np.isin(entries["time"], events["time"][events["kind"] == Kind.COMPLETION])
-    first_seen = np.full(devices, NEVER)
-    np.minimum.at(first_seen, entries["device"], entries["time"])
-    entered, handed_on = (
-        np.bincount(own, minlength=devices) for own in (entries["device"], entries["device"][follows])
-    )
-    return entered, handed_on, first_seen
+    def add(self, events: Rows) -> None:
+        """They are in time order, with all those of an instant together."""
+        instant = np.cumsum(begins_run(events["time"]), dtype=np.int32)
+        has_completion = np.zeros(len(instant) + 1, bool)
+        has_completion[instant[events["kind"] == Kind.COMPLETION]] = True
+        rows = np.flatnonzero(events["kind"] == self._entering_kind.take(events["device"]))
+        device = events["device"].take(rows).astype(np.intp)
+        np.minimum.at(self._first_seen, device, events["time"].take(rows))
+        self._entered += np.bincount(device, minlength=len(self._entered))
+        self._handed_on += np.bincount(device, has_completion.take(instant.take(rows)), len(self._entered))
+
+    def guess(self, candidates: list[int]) -> int | None:
+        """Of the devices whose jobs do not come straight from another's completion, the first to see one."""
+        from_outside = (self._entered - self._handed_on) / np.maximum(self._entered, 1)
+        best = from_outside[candidates].max(initial=0)
+        likely = (code for code in candidates if from_outside[code] >= best / 2)
+        return min(likely, key=lambda code: self._first_seen[code], default=None)
 
 
 def least_visited(flows: dict[int, DeviceFlow]) -> int | None:

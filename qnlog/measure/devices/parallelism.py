@@ -4,8 +4,7 @@ import numpy as np
 
 from qnlog.engine.rows import Array
 from qnlog.measure.devices.servers import Servers, ServersBasis, highest_level, lower_limit
-from qnlog.measure.time.chunk_summary import SPELLS
-from qnlog.measure.time.sweep import DeviceSweep, Histogram
+from qnlog.measure.time.sweep import SPELLS, DeviceSweep, Histogram
 from qnlog.thresholds import ERRORS_OUT, MIN_SAMPLE
 
 _MAX_SERVERS_TRIED = 1024

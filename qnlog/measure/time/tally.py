@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from qnlog.compiling import compiled
+from qnlog.compiling import compiled, inlined
 from qnlog.engine.rows import SECOND, Array, Kind, Rows
 from qnlog.measure.time.grid import Grid
 
@@ -35,98 +35,58 @@ class TimeSums:
         return (high + (low >> _LOW_BITS)) * 2.0**_LOW_BITS + (low & _LOW_MASK)
 
 
+@inlined
+def add_time(parts: Array, index: int, nanoseconds: int, times: int) -> None:
+    """To the `parts` of one-dimensional TimeSums."""
+    parts[0, index] += (nanoseconds >> _LOW_BITS) * times
+    parts[1, index] += (nanoseconds & _LOW_MASK) * times
+
+
 @compiled(fills=1)
 def _add_times(parts: Array, index: Array, nanoseconds: Array, times: Array) -> None:
     for row in range(len(index)):
-        parts[0, index[row]] += (nanoseconds[row] >> _LOW_BITS) * times[row]
-        parts[1, index[row]] += (nanoseconds[row] & _LOW_MASK) * times[row]
-
-
-@compiled(fills=2)
-def _count_events(
-    counts: Array,
-    time_left: Array,
-    time: Array,
-    device: Array,
-    kind: Array,
-    bucket: Array,
-    first: int,
-    edges: Array,
-    slots: Array,
-    steps: Array,
-) -> None:
-    for row in range(len(time)):
-        own, at = device[row], bucket[row] - first
-        counts[slots[kind[row]], own, at] += 1
-        # A step of the level holds from its event to the end of the slice.
-        left = edges[min(bucket[row], len(edges) - 1)] - time[row]
-        for level in range(len(steps)):
-            step = steps[level, own, kind[row]]
-            time_left[level, 0, own, at] += (left >> _LOW_BITS) * step
-            time_left[level, 1, own, at] += (left & _LOW_MASK) * step
+        add_time(parts, index[row], nanoseconds[row], times[row])
 
 
 class Tally:
-    """Events by device, bucket and kind, and the area under each level.
+    """Events by device, bucket and kind, and the area under a level. `steps` say how each kind of event moves that.
 
-    `level_steps` gives, for each level, how each kind of event moves it at each device. A tally of only some `buckets`
-    is for merging into a whole one.
+    A tally of only some `buckets` is for merging into a whole one.
     """
 
-    def __init__(self, grid: Grid, *level_steps: Array, buckets: range | None = None) -> None:
-        self._grid, self._level_steps = grid, level_steps
+    def __init__(self, grid: Grid, steps: Array, buckets: range | None = None) -> None:
+        self._grid, self._steps = grid, steps
         self._buckets = range(grid.slices + 2) if buckets is None else buckets
-        self._shape = (len(level_steps[0]), len(self._buckets))
-        self._counts: dict[int, Array] = {}
-        self._time_left = [TimeSums(*self._shape) for _ in level_steps]
+        self._shape = (len(steps), len(self._buckets))
+        self._counts = np.zeros((Kind.DROP + 1, *self._shape), np.int64)
+        self._time_left = TimeSums(*self._shape)
 
     @classmethod
-    def of(cls, events: Rows, grid: Grid, *level_steps: Array) -> Self:
-        time, kind = events["time"], events["kind"]
+    def of(cls, events: Rows, grid: Grid, steps: Array) -> Self:
+        time, device, kind = events["time"], events["device"].astype(np.intp), events["kind"].astype(np.intp)
         bucket = grid.bucket(time)
-        tally = cls(grid, *level_steps, buckets=range(bucket.min(), bucket.max() + 1) if len(time) else range(0))
-        kinds = [int(each) for each in Kind if (kind == each.value).any()]
-        counts = np.zeros((len(kinds), *tally._shape), np.int64)
-        time_left = np.zeros((len(level_steps), 2, *tally._shape), np.int64)
-        slots, steps = np.searchsorted(kinds, list(Kind)), np.array(level_steps, np.int8)
-        _count_events(
-            counts, time_left, time, events["device"], kind, bucket, tally._buckets.start, grid.edges, slots, steps
-        )
-        tally._counts = dict(zip(kinds, counts, strict=True))
-        for sums, parts in zip(tally._time_left, time_left, strict=True):
-            sums.parts = parts
+        tally = cls(grid, steps, range(bucket.min(), bucket.max() + 1) if len(time) else range(0))
+        cell, counts = device * len(tally._buckets) + bucket - tally._buckets.start, tally._counts
+        counts += np.bincount(kind * counts[0].size + cell, minlength=counts.size).reshape(counts.shape)
+        # A step of the level holds from its event to the end of the slice.
+        tally._time_left.add(cell, grid.edges.take(bucket, mode="clip") - time, steps.take(device * len(Kind) + kind))
         return tally
 
     def merge(self, part: Self) -> None:
-        at = slice(None), slice(part._buckets.start, part._buckets.stop)
-        for kind, counts in part._counts.items():
-            if kind not in self._counts:
-                self._counts[kind] = np.zeros(self._shape, np.int64)
-            self._counts[kind][at] += counts
-        for mine, theirs in zip(self._time_left, part._time_left, strict=True):
-            mine.merge(theirs, at)
+        buckets = slice(part._buckets.start, part._buckets.stop)
+        self._counts[..., buckets] += part._counts
+        self._time_left.merge(part._time_left, (slice(None), buckets))
 
-    def count(self, *kinds: Kind) -> Array:
+    def count(self, kind: Kind) -> Array:
         """By device and slice."""
-        logged = (each for kind, each in self._counts.items() if kind in kinds)
-        return sum(logged, np.zeros(self._shape, np.int64))[:, 1:-1]
+        return self._counts[kind, :, 1:-1]
 
-    def _moves(self, level: int) -> Array:
-        steps = self._level_steps[level]
-        return sum((steps[:, [kind]] * each for kind, each in self._counts.items()), np.zeros(self._shape, np.int64))
-
-    def net_moves(self, level: int) -> Array:
-        """By device."""
-        return self._moves(level).sum(axis=1)
-
-    def level_at_edges(self, level: int, initial: Array | int = 0) -> Array:
-        return np.cumsum(self._moves(level)[:, :-1], axis=1) + np.reshape(initial, (-1, 1))
-
-    def area(self, level: int, initial: Array | int = 0) -> Array:
+    def area(self) -> Array:
         """Job-seconds, by device and slice."""
         area = TimeSums(*self._shape)
-        area.merge(self._time_left[level])
-        carried_in = np.pad(self.level_at_edges(level, initial), ((0, 0), (1, 0)))
+        area.merge(self._time_left)
+        moves = (self._steps.T[: len(self._counts), :, None] * self._counts).sum(axis=0)
+        carried_in = np.cumsum(moves, axis=1) - moves
         widths = np.tile(np.pad(np.diff(self._grid.edges), 1), len(carried_in))
         area.add(np.arange(carried_in.size), widths, carried_in.reshape(-1))
         return area.nanoseconds[:, 1:-1] / SECOND

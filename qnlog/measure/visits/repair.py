@@ -9,9 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from qnlog.engine.rows import NEVER, NONE, Array, Kind, Rows, concatenate, events_at, only, take
+from qnlog.compiling import compiled, inlined
+from qnlog.engine.rows import NEVER, NONE, Array, Kind, Rows, concatenate, events_at, take
 from qnlog.measure.time.profile import FEW_VISITS, Profile
-from qnlog.measure.time.tally import TimeSums
+from qnlog.measure.time.tally import TimeSums, add_time
 
 # Times the longest whole visit. The next record seldom doubles the last.
 _IMPLAUSIBLE_STAY = 2
@@ -19,7 +20,14 @@ _IMPLAUSIBLE_STAY = 2
 _MIN_SHARE_PAIRED = 0.2
 
 
+@inlined
+def first_of(arrival: int, start: int, end: int) -> int:
+    return arrival if arrival != NONE else start if start != NONE else end
+
+
 def first_time(visits: Rows) -> Array:
+    if visits["arrival"].min(initial=0) != NONE:
+        return visits["arrival"]
     later = np.where(visits["start"] != NONE, visits["start"], visits["end"])
     return np.where(visits["arrival"] != NONE, visits["arrival"], later)
 
@@ -30,10 +38,11 @@ def last_time(visits: Rows) -> Array:
 
 def is_whole(visits: Rows, profile: Profile) -> Array:
     """Whether the visit was served, with every line that its device logs."""
-    device = visits["device"]
-    has_arrival = (visits["arrival"] != NONE) | ~profile.follows_present.take(device)
-    has_start = (visits["start"] != NONE) | ~profile.follows_starts.take(device)
-    return has_arrival & has_start & (visits["end"] != NONE) & ~visits["dropped"]
+    whole = (visits["end"] != NONE) & ~visits["dropped"]
+    for name, is_logged in (("arrival", profile.follows_present), ("start", profile.follows_starts)):
+        if is_logged.any() and (is_missing := visits[name] == NONE).any():
+            whole &= ~(is_missing & is_logged.take(visits["device"]))
+    return whole
 
 
 class WholeVisits:
@@ -44,19 +53,10 @@ class WholeVisits:
         self._greatest = np.repeat([[0], [0], [NONE], [NONE]], devices, axis=1)
         self._stays, self._services = TimeSums(devices), TimeSums(devices)
 
-    @classmethod
-    def of(cls, profile: Profile, visits: Rows) -> Self:
-        found = cls(len(profile.counts))
-        whole = only(visits, is_whole(visits, profile))
-        device, begun = whole["device"].astype(np.intp), first_time(whole)
-        stay, service = whole["end"] - begun, whole["end"] - np.maximum(whole["start"], begun)
-        found.count += np.bincount(device, minlength=len(found.count))
-        found._stays.add(device, stay)
-        found._services.add(device, service)
-        at_once = np.where(stay == service, begun, NONE)
-        for greatest, values in zip(found._greatest, (stay, service, begun, at_once), strict=True):
-            np.maximum.at(greatest, device, values)
-        return found
+    def add(self, visits: Rows) -> None:
+        """Takes whole visits."""
+        columns = (visits[name] for name in ("device", "arrival", "start", "end"))
+        _add_whole(self.count, self._greatest, self._stays.parts, self._services.parts, *columns)
 
     def merge(self, other: Self) -> None:
         self.count += other.count
@@ -91,6 +91,27 @@ class WholeVisits:
     def ids_match(self, profile: Profile) -> Array:
         completions = profile.counts[:, Kind.COMPLETION]
         return (completions < FEW_VISITS) | (self.count >= _MIN_SHARE_PAIRED * completions)
+
+
+@compiled(fills=4)
+def _add_whole(
+    count: Array,
+    greatest: Array,
+    stays: Array,
+    services: Array,
+    device: Array,
+    arrival: Array,
+    start: Array,
+    end: Array,
+) -> None:
+    for row in range(len(device)):
+        own, begun = device[row], first_of(arrival[row], start[row], end[row])
+        stay, service = end[row] - begun, end[row] - max(start[row], begun)
+        count[own] += 1
+        add_time(stays, own, stay, 1)
+        add_time(services, own, service, 1)
+        for which, value in enumerate((stay, service, begun, begun if stay == service else NONE)):
+            greatest[which, own] = max(greatest[which, own], value)
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ def follow_users(user_events: Spool, grid: Grid) -> Users | None:
     idle_seconds = idle_time.nanoseconds[0] / SECOND
     if not distinct:
         return None
-    return Users(distinct, returns, overlapping, idle_seconds, completions, at_once, active.area(0)[0], pacing)
+    return Users(distinct, returns, overlapping, idle_seconds, completions, at_once, active.area()[0], pacing)
 
 
 def _follow(grid: Grid, chunk: Rows) -> tuple[list[int], TimeSums, Tally, Pacing]:

@@ -1,102 +1,105 @@
-"""The pass over visits: pairs events, repairs what is missing, and spools what later passes need."""
+"""What is done with all the visits of some jobs. Jobs with a line missing wait until the whole visits are known."""
 
-from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from qnlog.engine.kernels import each, fill
-from qnlog.engine.ordering import ranges
 from qnlog.engine.rows import NEVER, NONE, Array, Kind, Rows, only, size, take
 from qnlog.engine.spool import Spool
-from qnlog.ingest.log import Log, Shape
-from qnlog.ingest.shapes.pairing import pair_events
 from qnlog.measure.time.profile import Profile
-from qnlog.measure.time.sample import Sampler
-from qnlog.measure.time.timeline import PROBE
-from qnlog.measure.visits.overtaking import places_gained
+from qnlog.measure.time.sampler import Sampler
+from qnlog.measure.time.sweep_loop import PROBE
+from qnlog.measure.visits.jobs import JobFollower, JobSums
 from qnlog.measure.visits.repair import Repairer, WholeVisits, first_time, is_whole, last_time
 
 
+@dataclass
+class Followed:
+    """`in_flight` has each device's jobs at the start of the log, and at its end."""
+
+    whole: WholeVisits
+    in_flight: Array
+    jobs: JobSums | None
+    sampler: Sampler | None
+
+    def merge(self, other: Self) -> None:
+        self.whole.merge(other.whole)
+        self.in_flight += other.in_flight
+        if self.jobs and other.jobs:
+            self.jobs.merge(other.jobs)
+        if self.sampler and other.sampler:
+            self.sampler.merge(other.sampler)
+
+
 @dataclass(frozen=True)
-class Pairing:
-    """By device: whether its visits are `paired`, whether its ids failed to match, and its jobs in flight.
+class VisitFollower:
+    """It follows the visits to `paired` devices. They come in order of job, and either all have a job or none has."""
 
-    `gained` counts, where no starts are logged, the visits that got so many places ahead of their turn.
-    """
-
+    profile: Profile
     paired: Array
-    mismatched: Array
-    in_flight_at_start: Array
-    in_flight_at_end: Array
-    gained: Array
+    jobs: JobFollower
+    sampler: Sampler | None
 
+    def nothing_yet(self) -> Followed:
+        """For the others to be merged into."""
+        return replace(self._blank(), jobs=JobSums.of_none(self.jobs.grid))
 
-def follow_visits(
-    log: Log, profile: Profile, before_all: int, assumed: Spool, probes: Spool, stays: Spool, sampler: Sampler
-) -> Pairing:
-    """Fills three spools.
+    @property
+    def are_all_events_pairable(self) -> bool:
+        return bool(self.paired.all() and not self.profile.follows_busy.any())
 
-    `assumed` gets the events that stand in for missing lines. `probes` gets the arrival and stay of each whole visit
-    to a device that logs no starts. `stays` gets each visit that belongs to a known job.
-    """
-    has_ids, whole = log.events_without_job == 0, WholeVisits(len(profile.counts))
-    with Spool() as paired_events:
-        with ExitStack() as stack:
-            pairable = log.events
-            if not has_ids.all() or profile.follows_busy.any():
-                pairable = stack.enter_context(Spool())
-                fill("Pairing", partial(_keep_pairable, has_ids), log.events.parts() * int(has_ids.any()), pairable)
-            by_job = stack.enter_context(
-                ranges(pairable.stored, "job", "time", "device", "kind", "job", "user", "job_class")
-            )
-            for part in chain(
-                each("Pairing", partial(WholeVisits.of, profile), log.visits.parts()),
-                each("Pairing", partial(_pair, profile), by_job, paired_events),
-            ):
-                whole.merge(part)
+    def pairable(self, events: Rows) -> Rows:
+        if self.are_all_events_pairable:
+            return events
+        return only(events, self.paired.take(events["device"]) & (events["kind"] <= Kind.DROP))
 
-        paired = has_ids & whole.ids_match(profile)
-        are_rows = all(file.shape != Shape.EVENT for file in log.input.files)
-        kernel = partial(
-            _repair, Repairer(profile, whole, log.first, log.last, before_all, are_rows), paired, sampler.blank()
+    def follow(self, visits: Rows, broken: Spool, probes: Spool, user_events: Spool) -> Followed:
+        """`broken` gets the visits of each job that has one that is not whole.
+
+        `probes` gets the arrival and stay of each whole visit to a device that logs no starts.
+        """
+        profile, found = self.profile, self._blank()
+        visits = _at(visits, self.paired)
+        are_whole = is_whole(visits, profile)
+        found.whole.add(whole := only(visits, are_whole))
+        if found.sampler:
+            found.sampler.add_visits(_at(whole, profile.follows_present | profile.follows_starts))
+        probed = _at(whole, profile.follows_only_present)
+        probe = {"time": probed["arrival"], "device": probed["device"], "kind": np.full(size(probed), PROBE, np.int8)}
+        probes.append(probe | {"stay": probed["end"] - probed["arrival"]})
+        if whole is not visits:
+            waits = ~are_whole if visits["job"][0] == NONE else np.isin(visits["job"], visits["job"][~are_whole])
+            broken.append(take(visits, waits))
+            visits = take(visits, ~waits)
+        self._follow_jobs(found, visits, first_time(visits), last_time(visits), user_events)
+        return found
+
+    def follow_broken(self, repairer: Repairer, visits: Rows, assumed: Spool, user_events: Spool) -> Followed:
+        """`assumed` gets the events that stand in for missing lines."""
+        found = self._blank()
+        visits, events = repairer.repair(visits)
+        assumed.append(events)
+        first, last = first_time(visits), last_time(visits)
+        for jobs, at_edge in zip(found.in_flight, (first == repairer.before_all, last == NEVER), strict=True):
+            jobs += np.bincount(visits["device"][at_edge], minlength=len(jobs))
+        self._follow_jobs(found, visits, first, last, user_events)
+        return found
+
+    def _follow_jobs(self, found: Followed, visits: Rows, first: Array, last: Array, user_events: Spool) -> None:
+        if found.sampler:
+            found.sampler.add_for_replay(visits, first)
+        if size(visits) and visits["job"][0] != NONE:
+            found.jobs = self.jobs.follow(visits, first, last, found.sampler, user_events)
+
+    def _blank(self) -> Followed:
+        devices = len(self.paired)
+        return Followed(
+            WholeVisits(devices), np.zeros((2, devices), np.int64), None, self.sampler and self.sampler.blank()
         )
-        in_flight = np.zeros((2, len(paired)), np.int64)
-        for jobs, kept in each("Visits", kernel, log.visits.parts() + paired_events.parts(), assumed, probes, stays):
-            in_flight += jobs
-            sampler.merge(kept)
-    return Pairing(paired, has_ids & ~paired, in_flight[0], in_flight[1], places_gained(probes, len(paired)))
 
 
-def _keep_pairable(has_ids: Array, events: Rows, pairable: Spool) -> None:
-    pairable.append(only(events, has_ids.take(events["device"]) & (events["kind"] <= Kind.DROP)))
-
-
-def _pair(profile: Profile, events: Rows, paired_events: Spool) -> WholeVisits:
-    paired_events.append(visits := pair_events(events))
-    return WholeVisits.of(profile, visits)
-
-
-def _repair(
-    repairer: Repairer, paired: Array, sampler: Sampler, visits: Rows, assumed: Spool, probes: Spool, stays: Spool
-) -> tuple[Array, Sampler]:
-    """Returns each device's jobs in flight at the start and at the end."""
-    profile, kept = repairer.profile, sampler.blank()
-    visits = only(visits, paired.take(visits["device"]))
-    device, are_whole = visits["device"], is_whole(visits, profile)
-    if kept.is_wanted:
-        kept.add_visits(only(visits, are_whole & (profile.follows_present | profile.follows_starts).take(device)))
-    probed = take(visits, profile.follows_only_present.take(device) & are_whole)
-    probe = {"time": probed["arrival"], "device": probed["device"], "kind": np.full(size(probed), PROBE, np.int8)}
-    probes.append(probe | {"stay": probed["end"] - probed["arrival"]})
-    visits, events = repairer.repair(visits)
-    assumed.append(events)
-    stay = {name: visits[name] for name in ("job", "user", "device", "dropped")}
-    stay |= {"begin": first_time(visits), "end": last_time(visits), "ended": visits["end"] != NONE}
-    if kept.is_wanted:
-        kept.add_for_replay(visits, stay["begin"])
-    stays.append(only(stay, visits["job"] != NONE))
-    at_edges = (stay["begin"] == repairer.before_all, stay["end"] == NEVER)
-    return np.array([np.bincount(device[own], minlength=len(paired)) for own in at_edges]), kept
+def _at(visits: Rows, devices: Array) -> Rows:
+    if devices.all():
+        return visits
+    return only(visits, devices.take(visits["device"])) if devices.any() else take(visits, slice(0))

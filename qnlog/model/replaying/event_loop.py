@@ -1,11 +1,10 @@
-"""The inner loop, compiled by Numba. It is imported only when something is replayed."""
+"""The inner loop of a replay."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
-from qnlog.compiling import jit
+from qnlog.compiling import compiled, inlined
 
 # At one instant, events happen in this order: servers come free before anybody gives up or arrives.
 _RESIZE, _RELEASE, _FINISH, _SHARED_FINISH, _GIVE_UP, _ENTER, _JOIN = range(7)
@@ -19,7 +18,70 @@ _MAX_LOOK_AHEAD = 500
 Array = Any
 
 
-@njit(inline="always")
+class JobColumns(NamedTuple):
+    arrival: Array
+    firsts: Array
+
+
+class VisitColumns(NamedTuple):
+    job: Array
+    pool: Array
+    service: Array
+    gap: Array
+    patience: Array
+    priority: Array
+    size: Array
+    is_aborted: Array
+
+
+class PoolColumns(NamedTuple):
+    servers: Array
+    order: Array
+    room: Array
+    dispatch_time: Array
+    wrap_up_time: Array
+    share_base: Array
+
+
+class Resizes(NamedTuple):
+    time: Array
+    pool: Array
+    servers: Array
+
+
+class Outcomes(NamedTuple):
+    """Each job's beginning, end and loss, and each visit's arrival, end and state."""
+
+    begin: Array
+    end: Array
+    is_lost: Array
+    entered: Array
+    left: Array
+    state: Array
+
+
+class _State(NamedTuple):
+    """A heap of events, and each pool's servers and lines.
+
+    A shared pool has a clock of the service that each job present has had, and a heap of when each is done by it.
+    """
+
+    times: Array
+    codes: Array
+    servers: Array
+    busy: Array
+    waiting: Array
+    head: Array
+    tail: Array
+    behind: Array
+    clock: Array
+    clock_at: Array
+    due: Array
+    done_at: Array
+    done_visit: Array
+
+
+@inlined
 def _push(times: Array, codes: Array, base: int, length: int, time: float, code: int) -> int:
     """Onto the binary heap that begins at `base`. Returns its new length."""
     at = length
@@ -33,7 +95,7 @@ def _push(times: Array, codes: Array, base: int, length: int, time: float, code:
     return length + 1
 
 
-@njit(inline="always")
+@inlined
 def _pop(times: Array, codes: Array, base: int, length: int) -> int:
     length -= 1
     time, code, at = times[base + length], codes[base + length], 0
@@ -51,29 +113,52 @@ def _pop(times: Array, codes: Array, base: int, length: int) -> int:
     return length
 
 
-@jit
-def run_events(jobs: Any, visits: Any, pools: Any, resizes: Any, users: int) -> Any:
-    """Returns each job's beginning, end and loss, and each visit's arrival, end and state.
+def run_events(jobs: JobColumns, visits: VisitColumns, pools: PoolColumns, resizes: Resizes, users: int) -> Outcomes:
+    """With `users`, each takes the next job once theirs has left, and `arrival` is the think time before it."""
+    job_count, count, pool_count = len(jobs.arrival), len(visits.service), len(pools.servers)
+    (begin, end), (entered, left) = np.zeros((2, job_count)), np.zeros((2, count))
+    outcomes = Outcomes(begin, end, np.zeros(job_count, bool), entered, left, np.zeros(count, np.int8))
+    events, shared, lines = (
+        4 * count + 2 * len(resizes.time),
+        pools.share_base[-1],
+        (pool_count, visits.priority.max() + 1),
+    )
+    state = _State(
+        times=np.empty(events),
+        codes=np.empty(events, np.int64),
+        servers=pools.servers.copy(),
+        busy=np.zeros(pool_count),
+        waiting=np.zeros(pool_count, np.int64),
+        head=np.full(lines, -1),
+        tail=np.full(lines, -1),
+        behind=np.empty(count, np.int64),
+        clock=np.zeros(pool_count),
+        clock_at=np.zeros(pool_count),
+        due=np.full(pool_count, np.inf),
+        done_at=np.empty(shared),
+        done_visit=np.empty(shared, np.int64),
+    )
+    _run(outcomes, state, jobs, visits, pools, resizes, users)
+    return outcomes
 
-    With `users`, each takes the next job once theirs has left, and `arrival` is the think time before it. It is all one
-    function because passing arrays to another costs more than an event does.
-    """
+
+@compiled(fills=2)
+def _run(
+    outcomes: Outcomes,
+    scratch: _State,
+    jobs: JobColumns,
+    visits: VisitColumns,
+    pools: PoolColumns,
+    resizes: Resizes,
+    users: int,
+) -> None:
+    begin, end, is_lost, entered, left, state = outcomes
+    times, codes, servers, busy, waiting, head, tail, behind, clock, clock_at, due, done_at, done_visit = scratch
     arrival, firsts = jobs
     job_of, pool_of, service, gap, patience, priority, size, is_aborted = visits
-    servers, order, room, dispatch, wrap_up, share_base = pools
+    _, order, room, dispatch, wrap_up, share_base = pools
     resize_time, resize_pool, resize_servers = resizes
-    count, levels = len(service), priority.max() + 1
-    begin, end, is_lost = np.zeros(len(arrival)), np.zeros(len(arrival)), np.zeros(len(arrival), np.bool_)
-    entered, left, state = np.zeros(count), np.zeros(count), np.zeros(count, np.int8)
-
-    times, codes = np.empty(4 * count + 2 * len(resize_time)), np.empty(4 * count + 2 * len(resize_time), np.int64)
-    events = next_job = 0
-    busy, waiting = np.zeros(len(servers)), np.zeros(len(servers), np.int64)
-    head, tail = np.full((len(servers), levels), -1), np.full((len(servers), levels), -1)
-    behind = np.empty(count, np.int64)
-    # A shared pool has a clock of the service that each job present has had, and a heap of when each is done by it.
-    clock, clock_at, due = np.zeros(len(servers)), np.zeros(len(servers)), np.full(len(servers), np.inf)
-    done_at, done_visit = np.empty(share_base[-1]), np.empty(share_base[-1], np.int64)
+    levels, events, next_job = head.shape[1], 0, 0
 
     if len(resize_time):
         events = _push(times, codes, 0, events, resize_time[0], _RESIZE << _KIND_SHIFT)
@@ -188,4 +273,3 @@ def run_events(jobs: Any, visits: Any, pools: Any, resizes: Any, users: int) -> 
                 begin[next_job], visit = now + arrival[next_job], firsts[next_job]
                 events = _push(times, codes, 0, events, begin[next_job] + gap[visit], _ENTER << _KIND_SHIFT | visit)
                 next_job += 1
-    return begin, end, is_lost, entered, left, state

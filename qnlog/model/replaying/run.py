@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qnlog.model.exceptions import MAX_USERS, ModelError, check_count, check_number
+from qnlog.model.replaying import event_loop
 from qnlog.model.replaying.more_load import at_load, has_steady_rhythm, sped_up
 from qnlog.model.replaying.pools import Order, Pool
 from qnlog.model.replaying.trace import Jobs, Places, by_job, chosen, firsts_of
@@ -72,8 +73,6 @@ def replay(
 def run_jobs(
     jobs: Jobs, pools: Sequence[Pool], source: Places, users: int | None = None, think_time: ArrayLike = 0.0
 ) -> Replay:
-    from qnlog.model.replaying import event_loop
-
     if not len(jobs):
         raise ModelError("jobs: there are none to replay. Give at least one.")
     if jobs.pool.max() >= len(pools):
@@ -93,8 +92,8 @@ def run_jobs(
     at, sizes = np.concatenate(resizes).astype(float).T
     by_time = np.argsort(at, kind="stable")
     begin, end, is_lost, entered, left, state = event_loop.run_events(
-        (times, firsts_of(jobs)),
-        (
+        event_loop.JobColumns(times, firsts_of(jobs)),
+        event_loop.VisitColumns(
             np.repeat(np.arange(len(jobs)), jobs.visits),
             jobs.pool,
             jobs.service,
@@ -104,7 +103,7 @@ def run_jobs(
             jobs.size,
             jobs.is_aborted,
         ),
-        (
+        event_loop.PoolColumns(
             column(each.servers for each in pools),
             order,
             column(each.room for each in pools),
@@ -112,7 +111,7 @@ def run_jobs(
             column(each.wrap_up_time for each in pools),
             np.concatenate([[0], np.cumsum(shared_visits)]),
         ),
-        (
+        event_loop.Resizes(
             at[by_time],
             np.repeat(np.arange(len(pools), dtype=np.int32), list(map(len, resizes)))[by_time],
             sizes[by_time],

@@ -1,13 +1,11 @@
 """The runs of a load test: the stretches between long silences."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from qnlog.engine.kernels import each
 from qnlog.engine.rows import NONE, SECOND, Array, Rows
-from qnlog.ingest.log import Log
 from qnlog.measure.time.grid import Grid
 from qnlog.thresholds import MIN_SAMPLE
 
@@ -17,13 +15,15 @@ _MIN_PAUSE, _TIMES_USUAL = 10 * SECOND, 30
 _MAX_RUNS = 100
 _SLICES_IN_A_RUN, _MAX_SLICES = 200, 4000
 _MAX_TICKS = 2_000_000
+# The beginning and end of each, and its jobs.
+Stretches = tuple[Array, Array, Array]
 
 
-def with_runs(grid: Grid, log: Log) -> Grid:
+def with_runs(grid: Grid, stretches: Iterable[Stretches], visits: int) -> Grid:
     """Each run gets slices of its own, since the period's may be longer than a whole run."""
     first, last = int(grid.edges[0]), int(grid.edges[-1])
-    tick = max(SECOND, (last - first) // _MAX_TICKS if log.visits.rows > _MAX_TICKS else 0)
-    found = list(each("Runs", partial(_busy_stretches, tick), log.visits.parts("arrival", "end")))
+    tick = max(SECOND, (last - first) // _MAX_TICKS if visits > _MAX_TICKS else 0)
+    found = list(stretches)
     begin, end, jobs = map(np.concatenate, zip(*found, strict=True)) if found else np.zeros((3, 0))
     begin, end, jobs = _joined(begin, end, jobs, tick)
     inside = (end > first) & (begin < last)
@@ -46,12 +46,12 @@ def with_runs(grid: Grid, log: Log) -> Grid:
     return replace(grid, edges=edges, window_edges=windows, run_edges=np.searchsorted(edges, runs))
 
 
-def _busy_stretches(tick: int, visits: Rows) -> tuple[Array, Array, Array]:
+def busy_stretches(visits: Rows) -> Stretches:
     known = (visits["arrival"] != NONE) & (visits["end"] != NONE)
-    return _joined(visits["arrival"][known], visits["end"][known], np.ones(known.sum(), int), tick)
+    return _joined(visits["arrival"][known], visits["end"][known], np.ones(known.sum(), int), SECOND)
 
 
-def _joined(begin: Array, end: Array, jobs: Array, pause: int) -> tuple[Array, Array, Array]:
+def _joined(begin: Array, end: Array, jobs: Array, pause: int) -> Stretches:
     """Stretches, in order, with those that are no more than `pause` apart made one."""
     order = np.argsort(begin, kind="stable")
     begin, reached = begin[order], np.maximum.accumulate(end[order])

@@ -1,0 +1,97 @@
+"""Puts rows that are nearly in order into order as they go by, in bounded memory, or finds that it cannot."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from qnlog.engine.batch import Batch, InMemory, Part
+from qnlog.engine.grouping import Groups
+from qnlog.engine.ordering import in_order, sorted_by
+from qnlog.engine.rows import NEVER, NONE, Array, Rows, begins_run, concatenate, size, take
+from qnlog.engine.spool import Spool
+
+# An event may be logged after so many later ones.
+ROWS_OF_SLACK = 1_000_000
+# A job is taken to be over once this share of a batch has gone by without it.
+_QUIET_SHARE = 0.2
+
+
+class NotInOnePassError(Exception):
+    """The log turns out to need its rows kept."""
+
+
+class TimeOrder:
+    """Holds rows back until enough later ones have come."""
+
+    def __init__(self) -> None:
+        self._held: list[Batch] = []
+        self._logged: deque[Batch] = deque()
+        self._released_until = NONE
+
+    def add(self, rows: Rows, is_logged: bool = True) -> None:
+        """Only rows that were logged show how far the log has come."""
+        if not size(rows):
+            return
+        self._held.append(batch := Batch.of({"time": rows["time"]}, InMemory(rows)))
+        if batch.keys["time"].least <= self._released_until:
+            raise NotInOnePassError
+        if is_logged:
+            self._logged.append(batch)
+
+    def earliest(self, *columns: str) -> Rows:
+        """All that are held, in order. They stay held."""
+        return sorted_by(Part(tuple(self._held), columns).read(), "time")
+
+    def release(self, *columns: str, is_over: bool = False) -> Iterator[Rows]:
+        """In order, with all the rows of an instant together."""
+        while self._logged and (
+            is_over or sum(each.size for each in self._logged) - self._logged[0].size >= ROWS_OF_SLACK
+        ):
+            self._logged.popleft()
+            until = min((each.keys["time"].least - 1 for each in self._logged), default=NEVER)
+            if due := tuple(each for each in self._held if each.keys["time"].least <= until > self._released_until):
+                yield sorted_by(Part(due, columns, "time", self._released_until + 1, until).read(), "time")
+                self._released_until = until
+                self._held = [each for each in self._held if each.keys["time"].most > until]
+            if sum(each.size for each in self._held) > 4 * max(
+                ROWS_OF_SLACK, self._logged[-1].size if self._logged else NEVER
+            ):
+                raise NotInOnePassError
+
+
+class JobOrder:
+    """Holds rows back until their job seems to be over, and checks that none comes back."""
+
+    def __init__(self, ids: Spool) -> None:
+        self._held: list[Rows] = []
+        self._ids = ids
+
+    def with_held(self, rows: Rows | None) -> tuple[Rows, Groups, Array] | None:
+        """Those held and the new `rows`, their jobs, and which of those have been quiet. None ends the log."""
+        batches, self._held = [*self._held, *([rows] if rows else [])], []
+        if not sum(map(size, batches)):
+            return None
+        jobs = Groups.by((joined := concatenate(batches))["job"])
+        recent = size(joined) - (int(size(rows) * _QUIET_SHARE) + 1 if rows else 0)
+        return joined, jobs, jobs.order.take(jobs.ends - 1) < recent
+
+    def let_go(self, rows: Rows, jobs: Groups, is_over: Array) -> None:
+        """Holds the rows of the other jobs."""
+        self._held = [take(rows, np.sort(jobs.only(~is_over).rows))]
+        if size(self._held[0]) > ROWS_OF_SLACK:
+            raise NotInOnePassError
+        # Ids that count up are kept as runs, and then take no room.
+        ids = rows["job"].take(jobs.order.take(jobs.firsts[is_over]))
+        begins = begins_run(ids - np.arange(len(ids)))
+        self._ids.append({"job": ids[begins], "last": ids[np.roll(begins, -1)]})
+        # Ever less often, as each check reads them all.
+        if len(self._ids.stored).bit_count() == 1:
+            self.check_that_none_came_back()
+
+    def check_that_none_came_back(self) -> None:
+        reached = NONE
+        for runs in in_order(self._ids, "job"):
+            if (runs["job"] <= np.append(reached, runs["last"][:-1])).any():
+                raise NotInOnePassError
+            reached = runs["last"][-1]

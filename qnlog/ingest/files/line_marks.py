@@ -1,0 +1,57 @@
+"""Where a text file can be cut into blocks of whole lines. They are noted while its encoding is checked."""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+BYTES_PER_BLOCK = 12 * 2**20
+_CHUNKS_IN_A_BLOCK = 12
+_BYTES_CHECKED = 4096
+
+
+class Mark(NamedTuple):
+    """The bytes and the line ends before it, and a checksum of the last few of those bytes."""
+
+    offset: int
+    line_ends: int
+    checked: int = 0
+    checksum: int = 0
+
+    def follows(self, data: bytes) -> bool:
+        return zlib.crc32(data[len(data) - self.checked :]) == self.checksum
+
+
+@dataclass
+class LineMarker:
+    """It is given a file's bytes in chunks of `chunk_bytes`."""
+
+    _marks: list[Mark] = field(default_factory=lambda: [Mark(0, 0)])
+    _end: Mark = field(default_factory=lambda: Mark(0, 0))
+    _has_long_line: bool = False
+
+    @property
+    def chunk_bytes(self) -> int:
+        return BYTES_PER_BLOCK // _CHUNKS_IN_A_BLOCK
+
+    def add(self, chunk: bytes) -> None:
+        cut, line_ends = chunk.rfind(b"\n") + 1, self._end.line_ends + count_line_ends(chunk)
+        self._has_long_line |= not cut and len(chunk) == self.chunk_bytes
+
+        def mark(at: int) -> Mark:
+            checked = chunk[max(at - _BYTES_CHECKED, 0) : at]
+            return Mark(self._end.offset + at, line_ends, len(checked), zlib.crc32(checked))
+
+        if cut and self._end.offset + len(chunk) >= len(self._marks) * BYTES_PER_BLOCK:
+            self._marks.append(mark(cut))
+        self._end = mark(len(chunk))
+
+    def marks(self) -> tuple[Mark, ...]:
+        """None if a line is very long. A short last block is joined to the one before, which it can be judged by."""
+        is_short = len(self._marks) > 1 and self._end.offset - self._marks[-1].offset < BYTES_PER_BLOCK / 2
+        return () if self._has_long_line else (*self._marks[: len(self._marks) - is_short], self._end)
+
+
+def count_line_ends(data: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))

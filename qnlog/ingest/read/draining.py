@@ -1,0 +1,104 @@
+"""Hands a log's rows on as they are read, with a guess at what the whole log will turn out to be."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import or_
+from typing import Protocol
+
+from qnlog.engine import nearly_in_order
+from qnlog.engine.nearly_in_order import NotInOnePassError
+from qnlog.engine.rows import Rows
+from qnlog.engine.spool import Spool
+from qnlog.ingest.log import Log, Shape, SourceFile, Trait
+from qnlog.ingest.read.converter import Source
+from qnlog.ingest.table.log_builder import LogBuilder, TimeRange
+
+# Pools are settled, and classes measured, from all the rows.
+_ROLES_THAT_NEED_ROWS = {"server", "size", "priority"}
+_TRAITS_THAT_NEED_ROWS = Trait.LACKS_EARLIER_JOBS | Trait.SUMMARIZED
+# A few batches are kept, from which to judge whether rows were sent twice.
+_BATCHES_KEPT = 3
+# Room for the splits that are read ahead.
+_MEMORY_SCALE = 16
+
+
+class Receiver(Protocol):
+    @property
+    def in_detail(self) -> bool: ...
+
+    def begin(self, expected: Log, events: int) -> None: ...
+
+    def add(self, rows: Rows, so_far: Log) -> None: ...
+
+
+def may_drain(sources: Sequence[Source], with_classes: bool) -> bool:
+    """The last rows must be within reach, and there must be others before them."""
+    roles = _ROLES_THAT_NEED_ROWS | ({"class"} if with_classes else set())
+    return (
+        {source.layout.shape for source in sources} in ({Shape.EVENT}, {Shape.VISIT})
+        and not traits_of(sources) & _TRAITS_THAT_NEED_ROWS
+        and not any(roles & each.layout.columns.keys() or each.layout.devices_may_be_servers for each in sources)
+        and all(source.table.splits for source in sources)
+        and sources[-1].table.is_seekable
+    )
+
+
+def traits_of(sources: Sequence[Source]) -> Trait:
+    return reduce(or_, (source.format.traits | source.layout.traits for source in sources))
+
+
+class Drain:
+    """It begins only once a log has proved long. `read_end` gives the first and last time in the log's last split."""
+
+    def __init__(self, receiver: Receiver, sources: Sequence[Source], read_end: Callable[[], TimeRange]) -> None:
+        self._receiver, self._sources, self._read_end = receiver, sources, read_end
+        self._share_read, self._kept = 0.0, 0
+
+    @staticmethod
+    def new_log(within: TimeRange | None) -> LogBuilder:
+        return LogBuilder(Spool(scale=_MEMORY_SCALE), Spool(scale=_MEMORY_SCALE), within=within)
+
+    def take_from(self, builder: LogBuilder, share_of_a_file: float) -> None:
+        """To be called after each split has been merged."""
+        self._share_read += share_of_a_file / len(self._sources)
+        if not builder.is_drained and (
+            builder.counts[: len(builder.codes)].sum() < nearly_in_order.ROWS_OF_SLACK or self._share_read > 1 / 2
+        ):
+            return
+        so_far = self._as_log(builder)
+        if not builder.is_drained:
+            self._begin(so_far)
+            builder.is_drained = True
+        spool = builder.events if builder.events.stored else builder.visits
+        if builder.events.stored and builder.visits.stored:
+            raise NotInOnePassError
+        batches = spool.drain(self._kept)
+        if batches and self._kept < min(self._share_read, 1) * _BATCHES_KEPT:
+            spool.stored.append(batches[0])
+            self._kept += 1
+        for batch in batches:
+            rows = batch.read()
+            if "doubt" in rows and rows.pop("doubt").any():
+                raise NotInOnePassError
+            self._receiver.add(rows, so_far)
+
+    def _begin(self, so_far: Log) -> None:
+        first, last = self._read_end()
+        # The end of a log that is shuffled, or of another host's file, reaches back as far as its beginning.
+        if last < so_far.last or first < (so_far.first + so_far.last) // 2:
+            raise NotInOnePassError
+        self._receiver.begin(replace(so_far, last=last), int(so_far.counts.sum() / self._share_read))
+
+    def _as_log(self, builder: LogBuilder) -> Log:
+        copied = replace(
+            builder,
+            codes=dict(builder.codes),
+            counts=builder.counts.copy(),
+            events_without_job=builder.events_without_job.copy(),
+        )
+        log = copied.finish(traits_of(self._sources), None)
+        files = tuple(
+            SourceFile(each.table.name, "", each.layout.shape, each.layout.columns, {}) for each in self._sources
+        )
+        return replace(log, input=replace(log.input, files=files))

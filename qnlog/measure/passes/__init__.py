@@ -1,0 +1,1 @@
+"""The order in which a log's rows reach the loops: as they are read, or from working files."""

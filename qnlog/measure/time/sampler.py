@@ -1,0 +1,133 @@
+"""Gathers a log's `Detail` from the visits, jobs and intervals that pass by."""
+
+from collections import Counter, defaultdict
+from itertools import pairwise
+
+import numpy as np
+
+from qnlog.compiling import compiled
+from qnlog.engine.numbering import Numbering
+from qnlog.engine.rows import NONE, SECOND, Array, Rows, concatenate, only, order_by, size, take, with_usual_columns
+from qnlog.measure.time.grid import Grid
+from qnlog.measure.time.sample import RUNS, Detail, Runs
+from qnlog.measure.time.tally import TimeSums, add_time
+
+# The column of the time by which a row was chosen.
+_HELD_AT = "held_at"
+_LEVEL_COLUMNS = ("time", "present", "serving", "arrivals", "completions", "present_after")
+
+
+class Sampler:
+    """It keeps the rows of a `share` of the period, unless it `keeps_no_rows`.
+
+    Each kernel fills a blank, and they merge.
+    """
+
+    def __init__(self, grid: Grid, devices: int, share: float, keeps_no_rows: bool) -> None:
+        self._grid, self._devices, self.share, self._keeps_no_rows = grid, devices, share, keeps_no_rows
+        self.runs = Runs.of(grid, 0 if keeps_no_rows else share)
+        self._batches: dict[str, list[Rows]] = defaultdict(list)
+        self._routes: Counter[int] = Counter()
+        # A place for each device's stays, one for each device's waits, and one for whole jobs.
+        self._counts, self._times = np.zeros(2 * devices + 1, np.int64), TimeSums(2 * devices + 1)
+
+    def blank(self) -> "Sampler":
+        return Sampler(self._grid, self._devices, self.share, self._keeps_no_rows)
+
+    def merge(self, later: "Sampler") -> None:
+        for key, batches in later._batches.items():
+            self._batches[key] += batches
+        self._routes.update(later._routes)
+        self._counts += later._counts
+        self._times.merge(later._times)
+
+    def _keep(self, key: str, rows: Rows, times: Array, also: Array | bool = False) -> None:
+        if (kept := self.runs.hold(times) | also).any():
+            self._batches[key].append(take(rows | {_HELD_AT: times}, kept))
+
+    def add_intervals(self, intervals: Rows) -> None:
+        """Takes those that the sweep found within the `runs`."""
+        self._batches["levels"].append(intervals | {_HELD_AT: intervals["time"]})
+
+    def add_visits(self, visits: Rows) -> None:
+        """Takes whole visits."""
+        rows = {name: visits[name] for name in ("device", "arrival", "start", "end")}
+        self._keep("visits", rows, np.where(visits["arrival"] == NONE, visits["start"], visits["arrival"]))
+        _add_stays(self._counts, self._times.parts, self.runs, *rows.values())
+
+    def add_for_replay(self, visits: Rows, begin: Array) -> None:
+        """Takes repaired visits."""
+        self._keep(
+            "replay", with_usual_columns(visits), begin, (begin < self.runs.start) & (visits["end"] > self.runs.start)
+        )
+
+    def add_jobs(self, begin: Array, end: Array, is_whole: Array) -> None:
+        self._keep("jobs", {"begin": begin, "end": np.where(is_whole, end, NONE)}, begin)
+        stays = (end - begin)[is_whole & self.runs.in_period(end)]
+        self._counts[-1] += len(stays)
+        self._times.add(np.full(len(stays), 2 * self._devices), stays)
+
+    def add_moves(self, moves: Rows) -> None:
+        pairs = (moves["source"] + 1) * (self._devices + 1) + moves["target"] + 1
+        numbering = Numbering.with_room(min(len(pairs), (self._devices + 1) ** 2))
+        jobs = np.bincount(numbering.numbers(only({"pair": pairs}, self.runs.in_period(moves["time"]))["pair"]))
+        self._routes.update(dict(zip(numbering.met.tolist(), jobs.tolist(), strict=True)))
+        self._keep("moves", moves, moves["time"])
+
+    def forget_jobs(self) -> None:
+        self._batches["jobs"], self._batches["moves"], self._routes = [], [], Counter()
+        self._counts[-1], self._times.parts[:, -1] = 0, 0
+
+    def detail(self, names: list[str], class_names: list[str], share: float) -> Detail:
+        """Of the `share` that is wanted, which may be less than was kept. It uses up the rows."""
+        runs = Runs.of(self._grid, share)
+
+        def joined(key: str, *order: str) -> Rows | None:
+            batches = self._batches.pop(key, [])
+            for place, rows in enumerate(batches):
+                times = rows.pop(_HELD_AT)
+                batches[place] = only(rows, runs.hold(times) | (times < runs.start)) if share < self.share else rows
+            rows = concatenate(batches) if batches else {}
+            return take(rows, order_by(*(rows[name] for name in order))) if rows and size(rows) else None
+
+        def by_name(rows: Rows | None) -> dict[str, Rows]:
+            bounds = np.searchsorted(rows["device"], np.arange(len(names) + 1)) if rows else ()
+            own = zip(names, pairwise(bounds), strict=False)
+            return {name: take(rows, slice(first, end)) for name, (first, end) in own if rows and end > first}
+
+        if levels := joined("levels", "device"):
+            levels |= {name: levels[name].astype(np.int64, copy=False) for name in _LEVEL_COLUMNS}
+            levels["seconds"] = levels.pop("nanoseconds") / SECOND
+        sums = list(zip(self._counts.tolist(), (self._times.nanoseconds / SECOND).tolist(), strict=True))
+        width = len(names) + 1
+        return Detail(
+            names=names,
+            class_names=class_names,
+            share=share,
+            run_starts=runs.start + runs.stride * np.arange(RUNS if share < 1 else 1),
+            run_length=runs.length,
+            levels=by_name(levels),
+            visits=by_name(joined("visits", "device", "arrival", "start", "end")),
+            jobs=joined("jobs", "begin", "end"),
+            moves=joined("moves", "time", "source", "target", "history"),
+            routes=Counter(
+                {(pair // width - 1, pair % width - 1): jobs for pair, jobs in sorted(self._routes.items())}
+            ),
+            stays=dict(zip(names, sums, strict=False)),
+            waits=dict(zip(names, sums[len(names) :], strict=False)),
+            job_stays=sums[-1],
+            for_replay=joined("replay", "arrival", "start", "end", "device", "dropped", "job"),
+        )
+
+
+@compiled(fills=2)
+def _add_stays(
+    counts: Array, times: Array, runs: Runs, device: Array, arrival: Array, start: Array, end: Array
+) -> None:
+    for row in range(len(device)):
+        if runs.start <= end[row] <= runs.last and arrival[row] != NONE:
+            counts[device[row]] += 1
+            add_time(times, device[row], end[row] - arrival[row], 1)
+            if start[row] != NONE:
+                counts[len(counts) // 2 + device[row]] += 1
+                add_time(times, len(counts) // 2 + device[row], start[row] - arrival[row], 1)
