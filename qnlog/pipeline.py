@@ -13,6 +13,7 @@ from qnlog.checks.evidence import Assumption, Evidence
 from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
 from qnlog.checks.law_checks import check_laws
 from qnlog.checks.status import Status
+from qnlog.engine.beside import Beside
 from qnlog.engine.nearly_in_order import NotInOnePassError
 from qnlog.engine.rows import Array
 from qnlog.engine.scheduling import running_on
@@ -24,7 +25,7 @@ from qnlog.forecast.fit.curve_fit import as_load_test, with_plateau_model
 from qnlog.forecast.fit.load_shape import LoadShape, find_load_shape
 from qnlog.forecast.fit.logged_system import beyond_the_solvers
 from qnlog.forecast.fit.network_fit import Fit, fit_network, slices_to_fit
-from qnlog.forecast.fit.replay_check import prepare_replay
+from qnlog.forecast.fit.replay_check import prepare_replay, replay_as_logged
 from qnlog.forecast.fit.workload import Workload, find_workload, is_closed
 from qnlog.forecast.predict.asking import Asker
 from qnlog.forecast.predict.from_log import forecast_log
@@ -170,8 +171,11 @@ def fit(measured: Measured, checked: Checked) -> Fitted:
         found = calibrate(found, evidence, parts, shape.cycle)
     estimated_users = workload.users if workload.is_closed and options.think is None else None
     draws = draw(measurement, slices, found.wait_errors, shape.cycle is not None, estimated_users)
-    assumptions = check_assumptions(evidence)
-    replaying = prepare_replay(evidence, slices, assumptions, shape.peak)
+    with Beside() as beside:
+        checking = beside.start(check_assumptions, evidence)
+        system, replay_check = replay_as_logged(evidence, slices)
+        assumptions = checking.result()
+    replaying = prepare_replay(evidence, slices, system, replay_check, assumptions, shape.peak)
     if has_plateau and not replaying.obstacle:
         replaying = replace(replaying, is_the_method=False)
     model = replace(found.fitted, shape=shape, draws=draws, replaying=replaying)
@@ -197,7 +201,6 @@ def predict(measured: Measured, checked: Checked, fitted: Fitted) -> LogResult:
     is_independent = workload.is_closed and (options.users is None) == (options.think is None) and is_one_run
     warnings = (*workload.warnings, *forecast.warnings, *shape.warnings, *measured.warnings, *classes.warnings)
     guesses = (*measured.input.guesses, *workload.guesses, *classes.guesses, *found.guesses)
-    windows = window_table(measurement)
     return LogResult(
         **vars(replace(forecast, warnings=warnings)),
         period=measured.period,
@@ -207,9 +210,9 @@ def predict(measured: Measured, checked: Checked, fitted: Fitted) -> LogResult:
             response_time_percentiles=system_percentiles(measurement, evidence.detail),
             served_response_time=served_response_time(measurement, evidence.detail),
         ),
-        devices=devices_of(evidence, found.fitted.draws, windows),
+        devices=devices_of(evidence, found.fitted.draws),
         classes=classes_from(measurement, classes.by_name, found.slices),
-        windows=windows,
+        windows=partial(window_table, measurement),
         flow_balance=checked.flow_balance,
         assumptions=assumptions,
         laws=check_laws(evidence, overall.users if is_independent else None, overall.think_time),

@@ -1,5 +1,6 @@
 """The result of an analysis. Times are in seconds and rates per second; what the log cannot tell is None or NaN."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 
@@ -92,13 +93,29 @@ class Result(Forecast):
         return self.system.throughput or self.system.arrival_rate
 
 
+class _TableOnDemand:
+    """A field that may be given a function, which is called when the table is first asked for."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: object, table: pd.DataFrame | Callable[[], pd.DataFrame]) -> None:
+        vars(result)[self._name] = table
+
+    def __get__(self, result: object, _: type) -> pd.DataFrame:
+        if result is None:
+            raise AttributeError("the field has no default")
+        if callable(table := vars(result)[self._name]):
+            table = vars(result)[self._name] = table()
+        return table
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class LogResult(Result):
     """Everything that a log has to say."""
 
     period: Period
     input: Input
-    windows: pd.DataFrame
     flow_balance: FlowBalance
     assumptions: dict[str, Assumption]
     laws: tuple[LawCheck, ...]
@@ -108,6 +125,7 @@ class LogResult(Result):
     bottleneck_by_time: tuple[BottleneckInterval, ...]
     backtest: Backtest
     trust: Trust
+    windows: _TableOnDemand = _TableOnDemand()
     replay: ReplayCheck = ReplayCheck(ReplayStatus.NOT_POSSIBLE, "none was tried")
     runs: tuple[RunSummary, ...] = ()
     measured_curve: tuple[CurvePoint, ...] = ()

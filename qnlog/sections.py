@@ -17,7 +17,7 @@ from qnlog.measure.tables.quantities import device_table, peak_utilizations, ser
 from qnlog.results import CurvePoint, JobClass, RunSummary, System
 
 
-def devices_of(evidence: Evidence, draws: Draws | None, windows: pd.DataFrame) -> pd.DataFrame:
+def devices_of(evidence: Evidence, draws: Draws | None) -> pd.DataFrame:
     devices = device_table(evidence.measurement)
     services = {name: each.service for name, each in evidence.behaviors.items() if each.service and not each.is_shared}
     columns: dict[str, list[Any]] = {
@@ -32,7 +32,9 @@ def devices_of(evidence: Evidence, draws: Draws | None, windows: pd.DataFrame) -
         for visits, seconds in (evidence.detail.waits[name] for name in devices.index)
     ]
     objects = {name: pd.Series(values, devices.index, object) for name, values in columns.items()}
-    return devices.assign(service_cv=service_cv, wait=waits, **objects, peak_utilization=peak_utilizations(windows))
+    return devices.assign(
+        service_cv=service_cv, wait=waits, **objects, peak_utilization=peak_utilizations(evidence.measurement)
+    )
 
 
 def system_of(measurement: Measurement, workload: Workload) -> System:

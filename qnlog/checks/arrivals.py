@@ -5,6 +5,7 @@ import numpy as np
 from qnlog.checks.evidence import Assumption, Evidence, contrast, is_above_usual
 from qnlog.checks.status import Status
 from qnlog.engine.rows import SECOND, Array, begins_run
+from qnlog.engine.searching import places_in
 from qnlog.formatting import duration, number, percent
 from qnlog.measure.devices.service_times import MIN_VISITS
 from qnlog.measure.time.sample import OUTSIDE, Detail
@@ -147,6 +148,6 @@ def _against_jobs_present(times: Array, evidence: Evidence) -> tuple[float, Stat
     # The time between two runs of a sample was not watched.
     seconds[np.diff(np.searchsorted(detail.run_starts, instants, side="right"), prepend=0) > 0] = 0
     present = sum(detail.present_before(name, instants) for name in names)
-    arrivals = np.bincount(np.searchsorted(instants, times), minlength=len(instants))
+    arrivals = np.bincount(places_in(instants, times), minlength=len(instants))
     found = contrast(1.0 * arrivals, is_above_usual(np.asarray(present), seconds), detail.stratum(instants), seconds)
     return None if found is None else (found.change, found.status(NOTABLE_EFFECT))

@@ -8,6 +8,7 @@ import numpy as np
 
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.checks.status import Status
+from qnlog.engine.numbering import Numbering
 from qnlog.engine.rows import Array
 from qnlog.formatting import listing
 from qnlog.measure.devices.device_flow import DeviceFlow
@@ -108,7 +109,7 @@ class Contrast:
 
 def contrast(amounts: Array, is_high: Array, strata: Array, exposure: Array | None = None) -> Contrast | None:
     """Compared within each stratum, and then pooled. With an `exposure`, the amounts are counts and their rates."""
-    cells = np.unique(strata, return_inverse=True)[1] * 2 + is_high
+    cells = Numbering.with_room(len(strata)).numbers(strata).astype(np.intp) * 2 + is_high
     length = int(cells.max(initial=0)) // 2 * 2 + 2
     sizes, sums, squares = (
         np.bincount(cells, each, length).reshape(-1, 2).astype(float) for each in (exposure, amounts, amounts**2.0)

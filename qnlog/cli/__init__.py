@@ -74,7 +74,6 @@ def measure(out: Path | None, as_json: bool, **given: Any) -> None:
     """
     from qnlog.measure.tables.quantities import window_table
     from qnlog.report.output_files import to_csv, to_parquet, write_together
-    from qnlog.report.terminal import windows_text
 
     suffix = out and out.suffix.lower()
     if out and suffix not in _TABLE_SUFFIXES:
@@ -90,6 +89,8 @@ def measure(out: Path | None, as_json: bool, **given: Any) -> None:
     if as_json:
         click.echo(text, nl=False)
     elif not out and sys.stdout.isatty():
+        from qnlog.report.terminal import windows_text
+
         click.echo(windows_text(windows, measured.period))
     elif not out:
         click.echo(to_csv(windows), nl=False)

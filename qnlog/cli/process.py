@@ -1,11 +1,15 @@
 """How the command behaves as a process."""
 
+import atexit
 import ctypes
+import gc
+import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -23,8 +27,15 @@ def ending_cleanly() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def reuse_freed_memory() -> None:
-    """glibc hands each batch's arrays back to the kernel, and faulting them in again takes a tenth of a run."""
+@cache
+def tune_for_one_run() -> None:
+    """To be called before NumPy is imported. Together these save a fifth of a short run."""
+    # Its threads take a while to start, and then spin on the cores that reading needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries' objects would be searched for cycles again and again, and once more on leaving.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    # glibc hands each batch's arrays back to the kernel, and they would have to be faulted in again.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from qnlog.cli.process import ending_cleanly, reuse_freed_memory
+from qnlog.cli.process import ending_cleanly, tune_for_one_run
 from qnlog.engine.progress import showing_progress
 from qnlog.errors import QnlogError
 from qnlog.formatting import count, printable
@@ -155,7 +155,7 @@ def _with_options(command: Command, options: Sequence[Callable[[Command], Comman
     @functools.wraps(command)
     def guarded(debug: bool, **given: Any) -> None:
         try:
-            reuse_freed_memory()
+            tune_for_one_run()
             # With no home to write to, Matplotlib says at length that it has made do.
             logging.getLogger("matplotlib").setLevel(logging.ERROR)
             with ending_cleanly(), showing_progress():
@@ -205,10 +205,13 @@ def read_options(given: dict[str, Any]) -> tuple[Sequence[str], "Options"]:
 
 def read_keywords(given: dict[str, Any]) -> tuple[Sequence[str], dict[str, Any]]:
     """The logs and the options as typed, from the flags and the config file."""
-    from qnlog.config import read_config
-
     flags = {name: value for name, value in given.items() if value is not None and value != ()}
-    logs, keywords = read_config(flags.pop("config"))[:2] if "config" in flags else ([], {})
+    logs: Sequence[str] = []
+    keywords: dict[str, Any] = {}
+    if "config" in flags:
+        from qnlog.config import read_config
+
+        logs, keywords = read_config(flags.pop("config"))[:2]
     logs = flags.pop("logs", logs)
     servers = _pairs(flags.pop("servers", ()), "--servers", "db=4", str.rpartition)
     columns = _pairs(flags.pop("map", ()), "--map", "device=Activity", str.partition)

@@ -21,13 +21,13 @@ class Groups(NamedTuple):
         """In ascending order of key. The rows of each keep their order."""
         if not (keys[1:] < keys[:-1]).any():
             firsts = np.flatnonzero(begins_run(keys))
-            return cls(np.arange(len(keys), dtype=np.int32), firsts, np.append(firsts, len(keys))[1:])
+            return cls(np.arange(len(keys), dtype=np.uint32), firsts, np.append(firsts, len(keys))[1:])
         numbering = Numbering.with_room(len(keys))
         numbers = numbering.numbers(keys)
-        order, by_key = np.empty(len(keys), np.int32), np.argsort(numbering.met)
-        _deal(order, places := np.zeros(len(by_key), np.int64), numbers, by_key)
-        ends = places.take(by_key)
-        return cls(order, np.append(0, ends[:-1]), ends)
+        (order, ranks), by_key = np.empty((2, len(keys)), np.uint32), np.argsort(numbering.met)
+        _deal(order, ranks, places := np.zeros(len(by_key), np.uint32), numbers, by_key)
+        firsts = places.take(by_key).astype(np.int64)
+        return cls(order, firsts, np.append(firsts[1:], len(keys)))
 
     def only(self, chosen: Array) -> Self:
         return self._replace(firsts=self.firsts[chosen], ends=self.ends[chosen])
@@ -44,17 +44,17 @@ class Groups(NamedTuple):
         return self._replace(order=order)
 
 
-@compiled(fills=2)
-def _deal(order: Array, places: Array, numbers: Array, by_key: Array) -> None:
-    """A counting sort. It leaves each group's end in `places`."""
-    for number in numbers:
-        places[number] += 1
+@compiled(fills=3)
+def _deal(order: Array, ranks: Array, places: Array, numbers: Array, by_key: Array) -> None:
+    """A counting sort. It leaves each group's first place in `places`."""
+    for row in range(len(numbers)):
+        ranks[row] = places[numbers[row]]
+        places[numbers[row]] = ranks[row] + 1
     place = 0
     for number in by_key:
         places[number], place = place, place + places[number]
     for row in range(len(numbers)):
-        order[places[numbers[row]]] = row
-        places[numbers[row]] += 1
+        order[places[numbers[row]] + ranks[row]] = row
 
 
 @compiled(fills=1)

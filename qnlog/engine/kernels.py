@@ -69,7 +69,7 @@ class Threads:
         try:
             for task in tasks:
                 pending.append(pool.submit(task, [spool.branch() for spool in outputs]))
-                if len(pending) > 2 * threads:
+                if len(pending) > threads:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()

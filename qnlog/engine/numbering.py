@@ -21,30 +21,31 @@ class Numbering(NamedTuple):
 
     @classmethod
     def with_room(cls, keys: int) -> Self:
-        bits = int(2 * keys).bit_length() or 1
-        return cls(np.zeros(2**bits, np.int32), np.empty(keys, np.int64), np.zeros(1, np.int64), 64 - bits)
+        bits = (int(keys) * 5 // 4 + 1).bit_length()
+        return cls(np.zeros(2**bits, np.uint32), np.empty(keys, np.int64), np.zeros(1, np.int64), 64 - bits)
 
     @property
     def met(self) -> Array:
         return self.keys[: self.used[0]]
 
     def numbers(self, keys: Array) -> Array:
-        _number_each(numbers := np.empty(len(keys), np.int32), self, keys.astype(np.int64, copy=False))
+        _number_each(numbers := np.empty(len(keys), np.uint32), self, keys.astype(np.int64, copy=False))
         return numbers
 
 
 @inlined
-def number_of(numbering: Numbering, key: int) -> int:
+def number_of(numbering: Numbering, key: int) -> np.uint32:
     slots, keys, used, shift = numbering
     slot = (key * _SCATTER >> shift) & (len(slots) - 1)
-    while slots[slot]:
-        if keys[slots[slot] - 1] == key:
-            return slots[slot] - 1
+    while slots[np.uint32(slot)]:
+        number = np.uint32(slots[np.uint32(slot)] - 1)
+        if keys[number] == key:
+            return number
         slot = (slot + 1) & (len(slots) - 1)
-    keys[used[0]] = key
-    used[0] += 1
-    slots[slot] = used[0]
-    return used[0] - 1
+    number = np.uint32(used[0])
+    keys[number] = key
+    slots[slot] = used[0] = number + 1
+    return number
 
 
 @compiled(fills=2)
@@ -67,7 +68,7 @@ class SparseSums(NamedTuple):
         """For so many new keys. Memory that is never written costs nothing."""
         met = self.numbering.met
         fits = len(met) + more <= len(self.sums)
-        return self if fits else _sparse_sums(met, self.sums[: len(met)], more + (len(met) + more) // 2)
+        return self if fits else _sparse_sums(met, self.sums[: len(met)], more + (len(met) + more) // 4)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It is copied or sent without its spare room."""

@@ -76,6 +76,11 @@ def exact(seconds: Array) -> Array:
     return np.round(seconds, 9)
 
 
+def unsigned(codes: Array) -> Array:
+    """A compiled loop is quicker with indices that cannot be negative."""
+    return codes.view(f"u{codes.itemsize}")
+
+
 def size(rows: Rows) -> int:
     return len(next(iter(rows.values())))
 
@@ -114,27 +119,31 @@ def _joined(columns: list[Array]) -> Array:
 
 
 def order_by(*columns: Array) -> Array:
-    """A stable order by integer columns, the first foremost. Packed into one, they sort several times faster."""
-    if not len(columns[0]):
+    """A stable order by integer columns, the first foremost.
+
+    As many leading bits as fit beside the row's number are packed with it, which sorts several times faster. Only rows
+    that tie in those bits are then sorted by all the columns.
+    """
+    if not (rows := len(columns[0])):
         return np.array([], np.intp)
-    least = [int(column.min()) for column in columns]
-    bits = [(int(column.max()) - low).bit_length() for column, low in zip(columns, least, strict=True)]
-    keys, packed = list(columns), np.zeros(len(columns[0]), np.int64)
-    while sum(bits) > 63:
-        if max(bits) <= len(packed).bit_length():
-            return np.lexsort(columns[::-1])
-        widest = bits.index(max(bits))
-        distinct, keys[widest] = np.unique(keys[widest], return_inverse=True)
-        least[widest], bits[widest] = 0, len(distinct).bit_length()
-    for key, low, width in zip(keys, least, bits, strict=True):
-        packed <<= width
-        packed += key.astype(np.int64, copy=False) - low
-    if sum(bits) + (width := len(packed).bit_length()) > 63:
-        return np.argsort(packed, kind="stable")
-    packed <<= width
-    packed += np.arange(len(packed))
+    packed, room, is_whole = np.zeros(rows, np.uint64), 64 - rows.bit_length(), True
+    for column in columns:
+        least = int(column.min())
+        bits = (int(column.max()) - least).bit_length()
+        kept, is_whole = min(bits, room), is_whole and bits <= room
+        if kept:
+            packed <<= np.uint64(kept)
+            packed += (column.astype(np.int64, copy=False) - least).view(np.uint64) >> np.uint64(bits - kept)
+        room -= kept
+    packed <<= np.uint64(rows.bit_length())
+    packed += np.arange(rows, dtype=np.uint64)
     packed.sort()
-    return packed & ((1 << width) - 1)
+    order = packed.view(np.int64) & (2 ** rows.bit_length() - 1)
+    if not is_whole:
+        begins = begins_run(packed >> np.uint64(rows.bit_length()))
+        tied = np.flatnonzero(~(begins & np.roll(begins, -1)))
+        order[tied] = order[tied][np.lexsort([column[order[tied]] for column in reversed(columns)])]
+    return order
 
 
 def begins_run(*columns: Array) -> Array:

@@ -41,7 +41,8 @@ def to_parquet(windows: pd.DataFrame) -> bytes:
 def to_csv(windows: pd.DataFrame) -> str:
     """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
     names = {name: f"'{name}" if name.startswith(_FORMULA_MARKS) else name for name in windows["device"].unique()}
-    times = {column: windows[column].map(pd.Timestamp.isoformat) for column in ("window_start", "window_end")}
+    edges = {column: pd.factorize(windows[column]) for column in ("window_start", "window_end")}
+    times = {column: distinct.map(pd.Timestamp.isoformat).take(rows) for column, (rows, distinct) in edges.items()}
     return windows.assign(device=windows["device"].map(names), **times).to_csv(index=False, lineterminator="\n")
 
 

@@ -71,9 +71,11 @@ def logged_system(measurement: Measurement, detail: Detail, slices: Array) -> Lo
         pool, columns = pool_of(flow, take(visits, rows), int(grid.edges[0]), number)
         pools.append(pool)
         for name, values in columns.items():
-            found.setdefault(name, np.zeros(size(visits), values.dtype))[rows] = values
+            if name not in found:
+                found[name] = np.zeros(size(visits), values.dtype)
+            found[name][rows] = values
         lost, served = rows[visits["dropped"][rows]], rows[(has_left & ~is_lost)[job_of[rows]]]
-        if len(served):
+        if len(lost) and len(served):
             donors[lost] = nearby(visits["arrival"][served], visits["arrival"][lost], random, served)
 
     waits = np.add.reduceat(np.nan_to_num(found.pop("waited"), posinf=0), jobs["first"])

@@ -7,6 +7,7 @@ import numpy as np
 
 from qnlog.checks.episodes import MIN_CASES
 from qnlog.engine.rows import SECOND, Array, Rows, take
+from qnlog.engine.searching import places_in
 from qnlog.forecast.fit.logged_routes import CannotReplayError
 from qnlog.formatting import shorten
 from qnlog.ingest.log import BusySource
@@ -69,7 +70,7 @@ def pool_of(flow: DeviceFlow, visits: Rows, origin: int, seed: int) -> tuple[Poo
 def nearby(times: Array, wanted: Array, random: np.random.Generator, among: Array) -> Array:
     """For each time `wanted`, one of `among`, whose `times` are near it."""
     width = min(2 * _NEIGHBORS, len(times))
-    least = (np.searchsorted(times, wanted) - width // 2).clip(0, len(times) - width)
+    least = (places_in(times, wanted) - width // 2).clip(0, len(times) - width)
     return among[least + random.integers(width, size=len(wanted))]
 
 
@@ -118,7 +119,7 @@ def _with_overheads(pool: Pool, visits: Rows, waited: Array, service: Array) -> 
     if pool.servers is None:
         return replace(pool, dispatch_time=float(np.median(waited[has_started])))
     start, end, size = (visits[name][has_started] for name in ("start", "end", "size"))
-    found = np.arange(len(arrival)) - np.searchsorted(np.sort(visits["end"]), arrival, "right")
+    found = np.arange(len(arrival)) - places_in(np.sort(visits["end"]), arrival, "right")
     changes, sizes = np.reshape([(-np.inf, pool.servers), *pool.schedule], (-1, 2)).T
 
     def servers_at(times: Array) -> Array:
@@ -129,9 +130,10 @@ def _with_overheads(pool: Pool, visits: Rows, waited: Array, service: Array) -> 
     is_queued = waited > dispatch
     joined, left = (arrival + dispatch)[is_queued], np.sort((arrival + waited)[is_queued])
     times = np.sort(np.concatenate([joined, left, start, end[np.isfinite(end)], changes[1:]]))
-    queued = np.searchsorted(joined, times, "right") - np.searchsorted(left, times, "right")
-    serving = np.searchsorted(np.sort(start), times, "right") - np.searchsorted(np.sort(end), times, "right")
-    idle = np.diff(times) @ ((servers_at(times) - serving) * (queued > 0) * (servers_at(times) > 0))[:-1]
+    queued = places_in(joined, times, "right") - places_in(left, times, "right")
+    serving = places_in(np.sort(start), times, "right") - places_in(np.sort(end), times, "right")
+    servers = servers_at(times)
+    idle = np.diff(times) @ ((servers - serving) * (queued > 0) * (servers > 0))[:-1]
     wrap_up = max(idle, 0) / max((is_queued & has_started).sum(), MIN_SAMPLE)
     is_credible = wrap_up <= _MAX_WRAP_UP * service.mean() and (size == 1).all()
     return replace(pool, dispatch_time=dispatch, wrap_up_time=round(float(wrap_up), 7) if is_credible else 0.0)

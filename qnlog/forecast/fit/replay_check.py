@@ -152,17 +152,24 @@ class Replaying:
         )
 
 
-def prepare_replay(
-    evidence: Evidence, slices: Array, assumptions: Mapping[str, Assumption], peak: Peak | None
-) -> Replaying:
-    measurement, obstacle = evidence.measurement, beyond_the_solvers(evidence.measurement, slices)
+def replay_as_logged(evidence: Evidence, slices: Array) -> tuple[LoggedSystem | None, ReplayCheck]:
     system = None
     try:
-        system = logged_system(measurement, evidence.detail, slices)
-        check = check_replay(system, evidence.detail.share)
-        system = system if system.in_baseline.any() else None
+        system = logged_system(evidence.measurement, evidence.detail, slices)
+        return system if system.in_baseline.any() else None, check_replay(system, evidence.detail.share)
     except CannotReplayError as error:
-        check = ReplayCheck(ReplayStatus.NOT_POSSIBLE, str(error))
+        return system, ReplayCheck(ReplayStatus.NOT_POSSIBLE, str(error))
+
+
+def prepare_replay(
+    evidence: Evidence,
+    slices: Array,
+    system: LoggedSystem | None,
+    check: ReplayCheck,
+    assumptions: Mapping[str, Assumption],
+    peak: Peak | None,
+) -> Replaying:
+    measurement, obstacle = evidence.measurement, beyond_the_solvers(evidence.measurement, slices)
     replayed_times, open_times = _baseline_times(measurement, evidence.detail, slices)
     is_steady = system is not None and has_steady_rhythm(
         system.jobs.arrival[system.in_baseline & system.in_period], open_times

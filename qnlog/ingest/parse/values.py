@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qnlog.engine.rows import NONE, SECOND, Array
+from qnlog.compiling import compiled
+from qnlog.engine.rows import NONE, SECOND, Array, unsigned
 from qnlog.formatting import same_name
 from qnlog.ingest.parse.vocabulary import NOT_AN_EVENT, event_kind
 
@@ -20,6 +21,7 @@ _WITH_UNITS = "^(?:{}|{})$".format(
     "".join(rf"(?:(?P<{name}>\d+(?:\.\d+)?) ?(?:{words}) ?)?" for name, words in _UNIT_WORDS.items()),
     r"(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)",
 )
+_MAX_DIGITS, _ZERO = 18, ord("0")
 
 
 def as_text(column: pa.Array) -> pa.Array:
@@ -54,15 +56,39 @@ def distinct(column: pa.Array) -> tuple[pa.Array, Array]:
 
 
 def map_names(column: pa.Array, codes_of: Callable[[list[str]], list[int]], dtype: type) -> Array:
-    """A code for each row. `codes_of` is given the distinct values."""
-    if pa.types.is_dictionary(column.type) and not column.null_count:
-        # Only the values in use, in the order in which they appear.
-        used, rows = pc.unique(column.indices), as_numpy(column.indices)
-        codes: Array = np.zeros(len(column.dictionary), dtype)
-        codes[as_numpy(used)] = codes_of(list(map(same_name, as_text(column.dictionary.take(used)).to_pylist())))
-        return codes.take(rows)
-    names, rows = distinct(column)
-    return np.array(codes_of(list(map(same_name, names.to_pylist()))), dtype).take(rows)
+    """A code for each row.
+
+    `codes_of` is given the distinct values that are in use, in the order of their first rows.
+    """
+    if not pa.types.is_dictionary(column.type) or column.null_count:
+        column = pc.dictionary_encode(column if column.type == pa.string() else as_text(column), null_encoding="encode")
+    rows, used = (
+        unsigned(as_numpy(column.indices).astype(np.int32, copy=False)),
+        np.empty(len(column.dictionary), np.int64),
+    )
+    codes, found = np.zeros(len(used), np.int16), np.empty(len(rows), np.int16)
+    used = used[: _list_used(used, np.zeros(len(used), bool), rows)]
+    codes[used] = codes_of(list(map(same_name, as_text(column.dictionary.take(used)).to_pylist())))
+    _look_up(found, codes, rows)
+    return found.astype(dtype, copy=False)
+
+
+@compiled(fills=2)
+def _list_used(used: Array, is_seen: Array, rows: Array) -> int:
+    count = 0
+    for index in rows:
+        if count == len(used):
+            break
+        if not is_seen[index]:
+            is_seen[index], used[count] = True, index
+            count += 1
+    return count
+
+
+@compiled(fills=1)
+def _look_up(found: Array, codes: Array, rows: Array) -> None:
+    for row in range(len(rows)):
+        found[row] = codes[rows[row]]
 
 
 def mostly_event_words(column: pa.Array) -> bool:
@@ -81,17 +107,25 @@ def as_floats(column: pa.Array) -> Array:
 
 def as_ids(column: pa.Array) -> Array:
     """int64 ids: whole numbers as themselves, so that a log in id order needs no sort, and other text hashed."""
-    if (
-        pa.types.is_integer(column.type)
-        and 0 <= (pc.min(column).as_py() or 0) <= (pc.max(column).as_py() or 0) < 10**18
-    ):
-        return as_numpy(column.cast(pa.int64()).fill_null(NONE))
-    is_digits = column.type == pa.string() and pc.ascii_is_decimal(column).true_count == len(column)
-    text = column if is_digits else as_text(column)
+    if pa.types.is_integer(column.type):
+        numbers = as_numpy(column.drop_null() if column.null_count else column)
+        if numbers.min(initial=0) >= 0 and numbers.max(initial=0) < 10**18:
+            return (
+                as_numpy(column.cast(pa.int64()).fill_null(NONE))
+                if column.null_count
+                else numbers.astype(np.int64, copy=False)
+            )
+    if column.type == pa.string() and len(column) and not column.null_count:
+        _, offsets, data = column.buffers()
+        offsets, ids = (
+            np.frombuffer(offsets, np.uint32, len(column) + 1, 4 * column.offset),
+            np.empty(len(column), np.int64),
+        )
+        if data is not None and _read_whole_numbers(ids, offsets, np.frombuffer(data, np.uint8)):
+            return ids
+    text = as_text(column)
     length = pc.binary_length(text)
-    is_long = pc.or_(pc.and_(pc.starts_with(text, "0"), pc.greater(length, 1)), pc.greater(length, 18))
-    if is_digits and not is_long.true_count:
-        return as_numpy(text.cast(pa.int64()))
+    is_long = pc.or_(pc.and_(pc.starts_with(text, "0"), pc.greater(length, 1)), pc.greater(length, _MAX_DIGITS))
     is_number = pc.and_not(pc.ascii_is_decimal(text), is_long)
     ids = as_numpy(pc.if_else(is_number, text, "0").cast(pa.int64())).copy()
     if is_number.false_count:
@@ -102,6 +136,21 @@ def as_ids(column: pa.Array) -> Array:
         hashes[is_blank(encoded.dictionary)] = NONE
         ids[~as_numpy(is_number)] = hashes[as_numpy(encoded.indices)]
     return ids
+
+
+@compiled(fills=1)
+def _read_whole_numbers(numbers: Array, offsets: Array, text: Array) -> int:
+    """Whether all are digits alone, few enough, and with no zero in front."""
+    for row in range(len(numbers)):
+        number, first, end = 0, offsets[row], offsets[row + 1]
+        if end == first or end - first > _MAX_DIGITS or (text[first] == _ZERO and end - first > 1):
+            return False
+        for place in range(first, end):
+            if not _ZERO <= text[place] <= _ZERO + 9:
+                return False
+            number = 10 * number + np.int64(text[place]) - _ZERO  # type: ignore[assignment]
+        numbers[row] = number
+    return True
 
 
 def as_durations(column: pa.Array, unit: int | None) -> Array:
@@ -145,7 +194,7 @@ def split_numbers(column: pa.Array) -> tuple[Array, Array]:
         # The shortest text of a float is what was meant; its binary value is off by up to 120 ns at epoch seconds.
         column = column.cast(pa.string())
     text = as_text(column)
-    if not pc.ascii_is_decimal(text).false_count and (pc.max(pc.binary_length(text)).as_py() or 0) <= 18:
+    if not pc.ascii_is_decimal(text).false_count and (pc.max(pc.binary_length(text)).as_py() or 0) <= _MAX_DIGITS:
         return split_numbers(text.cast(pa.int64()))
     text = pc.replace_substring(_without_thousands_separators(text), ",", ".")
     value = as_numpy(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, "nan").cast(pa.float64()))

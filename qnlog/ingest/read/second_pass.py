@@ -41,7 +41,7 @@ class SecondPass:
 
     def note_timestamps(self, times: Array) -> None:
         self._timestamps += len(times)
-        self._timestamps_near_1970 += int((times < RELATIVE_BELOW).sum())
+        self._timestamps_near_1970 += int(np.count_nonzero(times < RELATIVE_BELOW))
         self._latest = max(self._latest, int(times.max(initial=NONE)))
 
     def begin_reading(self) -> None:

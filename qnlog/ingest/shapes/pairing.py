@@ -5,10 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnlog.compiling import compiled
+from qnlog.compiling import compiled, inlined
 from qnlog.engine.grouping import Groups
 from qnlog.engine.ordering import sorted_by
-from qnlog.engine.rows import NONE, Array, Kind, Rows, begins_run, concatenate, is_uniform, mixed, order_by, size, take
+from qnlog.engine.rows import (
+    NONE,
+    Array,
+    Kind,
+    Rows,
+    begins_run,
+    concatenate,
+    is_uniform,
+    mixed,
+    order_by,
+    size,
+    take,
+    unsigned,
+)
 
 _SLOTS = ("arrival", "start", "end")
 _END, _LATEST, _DROP = _SLOTS.index("end"), len(_SLOTS), int(Kind.DROP)
@@ -43,12 +56,12 @@ def pair_events(events: Rows, jobs: Groups | None = None) -> Rows:
         job=np.empty(rows, np.int64),
         device=np.empty(rows, device.dtype),
         dropped=np.zeros(rows, bool),
-        is_irregular=np.zeros(rows, bool),
+        is_irregular=np.empty(rows, bool),
         following=np.empty(rows, np.int32),
         of_event=np.empty(len(time), np.int32),
     )
     cursors = np.full((int(device.max(initial=0)) + 1, len(_SLOTS) + 1), -1)
-    count = _pair_by_rank(made, cursors, jobs, time, device, kind, events["job"])
+    count = _pair_by_rank(made, cursors, jobs, time, unsigned(device), unsigned(kind), events["job"])
     visits = dict(zip(_SLOTS, made.times, strict=True)) | {
         "job": made.job,
         "dropped": made.dropped,
@@ -75,7 +88,7 @@ def _pair_by_rank(
         first = count
         for place in range(jobs.firsts[group], jobs.ends[group]):
             row = jobs.order[place]
-            own, slot = device[row], min(kind[row], _END)
+            own, slot = device[row], np.uint8(min(kind[row], _END))
             is_new_here = cursors[own, _LATEST] < first
             if is_new_here or cursors[own, slot] < 0:
                 if not is_new_here:
@@ -85,18 +98,23 @@ def _pair_by_rank(
                     cursors[own, each] = count if is_new_here or cursors[own, each] < 0 else cursors[own, each]
                 cursors[own, _LATEST], following[count], made.job[count], made.device[count] = count, -1, job[row], own
                 count += 1
-            visit = cursors[own, slot]
+            visit = np.uint32(cursors[own, slot])
             times[slot, visit], cursors[own, slot], made.of_event[row] = time[row], following[visit], visit
             if kind[row] == _DROP:
                 made.dropped[visit] = True
-        for visit in range(first, count):
-            latest, later = NONE, following[visit]
-            for slot in range(_LATEST):
-                is_unlike = later >= 0 and (times[slot, visit] == NONE) != (times[slot, later] == NONE)
-                if is_unlike or NONE < times[slot, visit] < latest:
-                    made.is_irregular[visit] = True
-                latest = max(latest, times[slot, visit])
+    _mark_irregular(made.is_irregular, times, following, count)
     return count
+
+
+@inlined
+def _mark_irregular(is_irregular: Array, times: Array, following: Array, count: int) -> None:
+    """The visits whose lines are out of order, or are not those of the job's next visit to the device."""
+    for visit in range(count):
+        arrival, start, end, later = times[0, visit], times[1, visit], times[_END, visit], following[visit]
+        is_odd = (start != NONE and start < arrival) or (end != NONE and end < max(arrival, start))
+        for slot in range(_LATEST if later >= 0 else 0):
+            is_odd = is_odd or (times[slot, visit] == NONE) != (times[slot, later] == NONE)
+        is_irregular[visit] = is_odd
 
 
 def _with_carried(visits: Rows, events: Rows, jobs: Groups, visit_of: Array) -> Rows:

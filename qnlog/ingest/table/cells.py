@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qnlog.engine.rows import DEVICE_TYPE, NO_CLASS, NO_DEVICE, NONE, Array, Rows
+from qnlog.engine.rows import DEVICE_TYPE, NEVER, NO_CLASS, NO_DEVICE, NONE, Array, Rows
 from qnlog.errors import QnlogError
 from qnlog.ingest.log import Shape
 from qnlog.ingest.parse.timestamps import AMBIGUOUS, UNREADABLE, RoundedTimeError, TimeParser
@@ -129,9 +130,10 @@ class Cells:
                 f'{self.place(error.row)}: "{column[error.row].as_py()}" is a time that a spreadsheet has rounded, '
                 "and its digits are gone. Use the original log, or export the column as text."
             ) from None
-        self.set_aside(reasons.UNREADABLE_TIME, times == UNREADABLE, role)
-        self.set_aside(reasons.AMBIGUOUS_TIME, times == AMBIGUOUS, role)
-        self.set_aside(reasons.STRAY_TIME, (times != NONE) & (times < self._file.earliest), role)
+        if times.min(initial=NEVER) <= max(AMBIGUOUS, self._file.earliest):
+            self.set_aside(reasons.UNREADABLE_TIME, times == UNREADABLE, role)
+            self.set_aside(reasons.AMBIGUOUS_TIME, times == AMBIGUOUS, role)
+            self.set_aside(reasons.STRAY_TIME, (times != NONE) & (times < self._file.earliest), role)
         if fraction:
             below = as_durations(self.field(fraction[0]), NANOSECONDS_IN[fraction[1]]).clip(0)
             times = np.where(times > AMBIGUOUS, times + below, times)
@@ -201,14 +203,14 @@ class Cells:
 
     @property
     def usable(self) -> Array:
-        return ~np.logical_or.reduce([np.zeros(self.size, bool), *(fault.rows for fault in self._faults)])
+        return reduce(np.logical_and, (~fault.rows for fault in self._faults), np.ones(self.size, bool))
 
     def account(self, rows: Rows) -> Array:
         """Enters each row in the row counts, and returns which are to be used."""
         self.set_aside(reasons.MISSING_DEVICE, rows["device"] == NO_DEVICE, "device")
         self.set_aside(reasons.REPEATED, self._file.find_repeated(rows, self.usable), self.layout.time_roles[0])
         used, row_counts = self.usable, self.log.account.row_counts
-        row_counts.rows_used += int(used.sum())
+        row_counts.rows_used += int(np.count_nonzero(used))
         is_clean = used.all()
         self._file.note_timestamps([times if is_clean else times[used] for times in self._timestamps])
         if is_clean:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from qnlog.compiling import compiled
 from qnlog.engine.batch import Batch
 from qnlog.engine.rows import (
     DEVICE_TYPE,
@@ -98,8 +99,8 @@ class LogBuilder:
     def _count(self, rows: Rows, sign: int) -> Array:
         """Returns the times of their events."""
         events = rows if "kind" in rows else events_of(rows)
-        cells = events["device"].astype(np.int64) * len(Kind) + events["kind"]
-        self.counts += sign * np.bincount(cells, minlength=self.counts.size).reshape(self.counts.shape)
+        assert events["device"].max(initial=0) < len(self.counts)
+        _count_kinds(self.counts, events["device"].astype(DEVICE_TYPE, copy=False), events["kind"], sign)
         if "kind" in rows and rows["job"].min() == NONE:
             anonymous = (rows["job"] == NONE) & (rows["kind"] <= Kind.DROP)
             self.events_without_job += sign * np.bincount(rows["device"][anonymous], minlength=len(self.counts))
@@ -193,6 +194,12 @@ class LogBuilder:
     def __exit__(self, *_: object) -> None:
         for spool in (self.events, self.visits, self.amounts, self.spans, self.samples):
             spool.close()
+
+
+@compiled(fills=1)
+def _count_kinds(counts: Array, device: Array, kind: Array, sign: int) -> None:
+    for row in range(len(device)):
+        counts[device[row], kind[row]] += sign
 
 
 def tick_of(times: Array, tick: int) -> int:

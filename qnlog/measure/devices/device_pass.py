@@ -113,8 +113,8 @@ def _columns(swept: Swept, profile: Profile) -> dict[str, Array]:
     logs_visits, drops = profile.logs(Kind.ARRIVAL, Kind.START) | profile.logs_ends, swept.count(Kind.DROP)
     arrivals, arrived = counted(Kind.ARRIVAL, ARRIVALS, profile.logs(Kind.ARRIVAL))
     completions, completed = counted(Kind.COMPLETION, COMPLETIONS, profile.logs_ends)
-    present = known(swept.at_edges[PRESENT], profile.follows_present)
-    waiting = np.subtract(present, known(swept.at_edges[SERVING], profile.follows_serving), out=swept.at_edges[SERVING])
+    present = swept.level_at_edges(PRESENT, profile.present_steps)
+    waiting = (present - swept.level_at_edges(SERVING, profile.serving_steps)).clip(0)
     return {
         "arrivals": arrivals,
         "completions": completions,
@@ -124,8 +124,8 @@ def _columns(swept: Swept, profile: Profile) -> dict[str, Array]:
         "lost_lines": swept.count(*LOST_LINES),
         "busy_time": known(swept.areas[SERVING], profile.follows_serving),
         "area": known(swept.areas[PRESENT], profile.follows_present),
-        "present": present,
-        "waiting": np.maximum(waiting, 0, out=waiting),
+        "present": known(present, profile.follows_present),
+        "waiting": known(waiting, profile.follows_present & profile.follows_serving),
     }
 
 

@@ -80,9 +80,10 @@ def find_schedule(occupancy: Occupancy, bins: Bins, grid: Grid) -> Schedule | No
 
 def _costs(tables: Rows, step: int) -> Array:
     """By bin and size."""
-    above = np.cumsum(np.cumsum(tables["time"][:, :0:-1], axis=1), axis=1)[:, ::-1]
-    below = np.cumsum(np.cumsum(tables["waiting"][:, :-1], axis=1), axis=1)
-    return step * (np.pad(above, ((0, 0), (0, 1))) + np.pad(below, ((0, 0), (1, 0))))
+    costs = np.zeros(tables["time"].shape)
+    costs[:, :-1] = tables["time"][:, :0:-1].cumsum(axis=1).cumsum(axis=1)[:, ::-1]
+    costs[:, 1:] += tables["waiting"][:, :-1].cumsum(axis=1).cumsum(axis=1)
+    return step * costs
 
 
 def _fit(tables: Rows, sizes: Array, price: float, service: float) -> _Fit:

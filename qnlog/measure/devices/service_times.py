@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qnlog.engine.rows import NONE, SECOND, Array, Rows, begins_run
+from qnlog.engine.searching import places_in
 from qnlog.ingest.log import BusySource
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.time.sample import Detail
@@ -76,7 +77,7 @@ def behavior_of(flow: DeviceFlow, detail: Detail) -> Behavior:
 
     if visits and start is not None:
         found = levels["present_after" if has_arrivals else "serving"]
-        found = found[np.searchsorted(levels["time"], start).clip(max=len(found) - 1)]
+        found = found[places_in(levels["time"], start).clip(max=len(found) - 1)]
         service = Service(start, (visits["end"] - start).clip(0) / SECOND, found)
     elif servers == 1 and has_arrivals:
         service = _between_completions(levels)

@@ -4,12 +4,15 @@ Its premises are guessed from its first rows and its last. Each is checked once 
 wrong, or a line was lost, NotInOnePassError says that the rows must be spooled after all.
 """
 
+from collections import deque
+from concurrent.futures import Future
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
+from qnlog.engine.beside import Beside
 from qnlog.engine.nearly_in_order import JobOrder, NotInOnePassError, TimeOrder
 from qnlog.engine.rows import NONE, Array, Rows, events_of, mixed, only, size, take
 from qnlog.engine.spool import Spool
@@ -27,6 +30,7 @@ from qnlog.options import Options
 
 # The sample can be cut down afterwards, but not added to. So the log is taken to be shorter than it seems.
 _SHARE_OF_ROWS_RELIED_ON = 0.8
+_SWEEPS_BEHIND = 4
 
 
 class OnePass:
@@ -39,6 +43,8 @@ class OnePass:
         self._broken, self._user_events, ids = (self._stack.enter_context(Spool()) for _ in range(3))
         self._by_time, self._by_job, self._seen = TimeOrder(), JobOrder(ids), Seen()
         self._timed: TimePass | None = None
+        self._sweeping: deque[Future[None]] = deque()
+        self._beside = self._stack.enter_context(Beside())
         self._assumed_digest = 0
 
     def begin(self, expected: Log, events: int) -> None:
@@ -140,9 +146,11 @@ class OnePass:
         for events in self._by_time.release(*self._columns, is_over=is_over):
             if self._timed is None:
                 self._timed = TimePass(self._premises, self._lacks_ids, self._initial_levels(unpaired))
-            self._timed.add(events)
-            if (self._timed.sweeper.least_initial(unpaired) > self._timed.initial).any():
-                raise NotInOnePassError
+            self._sweeping.append(self._beside.start(_sweep_on, self._timed, events, unpaired))
+            while len(self._sweeping) > _SWEEPS_BEHIND:
+                self._sweeping.popleft().result()
+        while is_over and self._sweeping:
+            self._sweeping.popleft().result()
         return self._timed
 
     def _initial_levels(self, unpaired: Array) -> Array | None:
@@ -158,6 +166,12 @@ class OnePass:
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+
+def _sweep_on(timed: TimePass, events: Rows, unpaired: Array) -> None:
+    timed.add(events)
+    if unpaired.any() and (timed.sweeper.least_initial(unpaired) > timed.initial).any():
+        raise NotInOnePassError
 
 
 def _digest(events: Rows) -> int:

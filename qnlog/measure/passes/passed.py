@@ -1,13 +1,14 @@
 """What the passes over a log come to, in whichever order they took its rows."""
 
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
 import numpy as np
 
 from qnlog.engine.kernels import each
+from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.rows import Array, Kind
 from qnlog.engine.spool import Spool
 from qnlog.ingest.log import Log
@@ -23,6 +24,7 @@ from qnlog.measure.visits.visit_pass import Followed, VisitFollower
 
 # With fewer ids, counting jobs by them would leave out work that matters.
 _MIN_SHARE_WITH_JOB_ID = 0.9
+_EVENTS_IN_A_LONG_LOG = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Passed:
     @classmethod
     def of(cls, premises: Premises, paired: Array, followed: Followed, timed: TimePass, user_events: Spool) -> Self:
         log, sampler = premises.log, followed.sampler
+        if log.counts.sum() > _EVENTS_IN_A_LONG_LOG:
+            give_back_freed_memory()
         swept = timed.sweeper.finish(max(log.last, int(premises.grid.edges[-1])))
         jobs = followed.jobs.as_jobs() if followed.jobs and are_jobs_known(log, followed) else None
         if not jobs:
@@ -47,12 +51,12 @@ class Passed:
             only_system = np.arange(len(paired)) == log.system
             spool_user_events(log, only_system if only_system.any() else premises.profile.logs_ends, user_events)
         if sampler:
-            sampler.add_intervals(swept.sampled)
+            sampler.take_intervals(swept.sampled)
         if sampler and not jobs:
             sampler.forget_jobs()
         in_flight = np.where(paired, followed.in_flight, [timed.initial.max(axis=0), np.zeros_like(paired)])
         return cls(
-            swept=replace(swept, sampled={}),
+            swept=swept,
             pairing=Pairing(
                 paired, premises.has_ids & ~paired, in_flight[0], in_flight[1], timed.overtaking.places_gained()
             ),

@@ -23,13 +23,16 @@ def percentiles(begin: Array, end: Array) -> dict[str, float | None] | None:
 
 
 def percentiles_of(seconds: Array) -> dict[str, float | None] | None:
-    found = {
-        f"p{percent}": float(np.percentile(seconds, percent))
-        if len(seconds) * (100 - percent) >= 100 * _MIN_JOBS_BEYOND
-        else None
-        for percent in _PERCENTS
-    }
-    return found if any(each is not None for each in found.values()) else None
+    if not (known := [percent for percent in _PERCENTS if len(seconds) * (100 - percent) >= 100 * _MIN_JOBS_BEYOND]):
+        return None
+    values = dict(
+        zip(
+            known,
+            np.interp(np.array(known) / 100 * (len(seconds) - 1), np.arange(len(seconds)), np.sort(seconds)).tolist(),
+            strict=True,
+        )
+    )
+    return {f"p{percent}": values.get(percent) for percent in _PERCENTS}
 
 
 def device_percentiles(detail: Detail, name: str) -> dict[str, float | None] | None:

@@ -1,6 +1,7 @@
 """The operational quantities, as tables: by device and window, and by device over the period."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -22,6 +23,7 @@ DEVICE_COLUMNS = [
     *("queue_length", "response_time", "residence_time", "visit_ratio", "demand", "arrival_rate", "imbalance"),
     *("servers_basis", "servers_at_least", "busy_time_from", "lost_lines"),
 ]
+_SLICES_AT_ONCE = 100_000
 
 
 def ratio(numerator: Array | float, denominator: Array | float) -> Array:
@@ -31,27 +33,45 @@ def ratio(numerator: Array | float, denominator: Array | float) -> Array:
 
 def window_table(measurement: Measurement) -> pd.DataFrame:
     grid, flows = measurement.grid, measurement.devices
-    quantities = _quantities(_Sums(flows, grid, grid.by_window))
-    if grid.window_seconds < measurement.timestamp_seconds:
-        is_misplaced = np.array([[flow.is_overlap_false] for flow in flows])
-        quantities = {name: np.where(is_misplaced, np.nan, values) for name, values in quantities.items()}
     edges = pd.to_datetime(grid.edges[grid.window_edges], unit="ns", utc=True).tz_convert(grid.zone)
     columns: dict[str, Any] = {
         "window_start": edges[:-1].repeat(len(flows)),
         "window_end": edges[1:].repeat(len(flows)),
-        "device": pd.Index([flow.name for flow in flows]).take(np.tile(np.arange(len(flows)), grid.windows)),
+        "device": pd.Index([flow.name for flow in flows]).take(
+            np.tile(np.arange(len(flows), dtype=np.int16), grid.windows)
+        ),
     }
-    # One at a time, and with no copy, as the table may run to millions of rows.
-    for name in list(quantities):
-        values = quantities.pop(name).T.reshape(-1)
+    by_window: dict[str, Array] = defaultdict(lambda: np.empty((grid.windows, len(flows))))
+    for devices, sums in _window_sums(measurement):
+        for name, values in _quantities(sums).items():
+            by_window[name][:, devices] = _unless_misplaced(values, sums.flows, measurement).T
+    for name in list(by_window):
+        values = by_window.pop(name).reshape(-1)
         columns[name] = pd.array(values, "Int64") if name in _COUNTS else values
     return pd.DataFrame(columns, copy=False)
 
 
-def peak_utilizations(windows: pd.DataFrame) -> pd.Series:
+def peak_utilizations(measurement: Measurement) -> Array:
     """By device, over the windows that the period does not cut to under half their width."""
-    widths = windows["window_end"] - windows["window_start"]
-    return windows["utilization"].where(widths >= widths.max() / 2).groupby(windows["device"]).max()
+    grid, peaks = measurement.grid, np.empty(len(measurement.devices))
+    widths = np.diff(grid.edges[grid.window_edges])
+    for devices, sums in _window_sums(measurement):
+        utilizations = _unless_misplaced(sums.utilization(), sums.flows, measurement)
+        peaks[devices] = np.fmax.reduce(utilizations[:, 2 * widths >= widths.max()], axis=1)
+    return peaks
+
+
+def _window_sums(measurement: Measurement) -> Iterator[tuple[slice, "_Sums"]]:
+    """A few devices at a time, as there may be millions of windows."""
+    grid, flows = measurement.grid, measurement.devices
+    for first in range(0, max(len(flows), 1), step := _SLICES_AT_ONCE // grid.slices + 1):
+        yield slice(first, first + step), _Sums(flows[first : first + step], grid, grid.by_window)
+
+
+def _unless_misplaced(by_window: Array, flows: list[DeviceFlow], measurement: Measurement) -> Array:
+    if measurement.grid.window_seconds >= measurement.timestamp_seconds:
+        return by_window
+    return np.where(np.array([[flow.is_overlap_false] for flow in flows]), np.nan, by_window)
 
 
 def device_table(measurement: Measurement, slices: Array | None = None) -> pd.DataFrame:
@@ -100,11 +120,19 @@ class _Sums:
         return np.array([flow.watched.get(column, np.ones(self.grid.slices, bool)) for flow in self.flows])
 
     def of(self, column: str, within: Array | bool = True) -> Array:
-        sums, watched = exact(self.total(_stack(self.flows, column) * within)), self.watched(column)
+        values, watched = _stack(self.flows, column), self.watched(column)
+        sums = exact(self.total(values if within is True else values * within))
         return sums if watched is True else np.where(self.total(np.asarray(watched, int)) > 0, sums, np.nan)
 
     def seconds(self, column: str) -> Array:
         return self.total(np.diff(self.grid.edges) * self.watched(column)) / 1e9
+
+    def utilization(self) -> Array:
+        capacity = np.array([[flow.servers.count or np.nan] for flow in self.flows]) * self.seconds("busy_time")
+        for row, flow in enumerate(self.flows):
+            if flow.servers.schedule:
+                capacity[row] = self.total(flow.servers.schedule.by_slice)
+        return ratio(self.of("busy_time"), capacity)
 
     def per_visit(self, column: str) -> Array:
         return ratio(self.of(column, self.watched("completed")), self.of("completed", self.watched(column)))
@@ -115,10 +143,6 @@ class _Sums:
 
 def _quantities(sums: _Sums) -> dict[str, Array]:
     arrivals, completions = sums.of("arrivals"), sums.of("completions")
-    capacity = np.array([[flow.servers.count or np.nan] for flow in sums.flows]) * sums.seconds("busy_time")
-    for row, flow in enumerate(sums.flows):
-        if flow.servers.schedule:
-            capacity[row] = sums.total(flow.servers.schedule.by_slice)
     return {
         # A window may hold part of a counter sample.
         "arrivals": np.rint(arrivals),
@@ -127,7 +151,7 @@ def _quantities(sums: _Sums) -> dict[str, Array]:
         "busy_time": sums.of("busy_time"),
         "arrival_rate": ratio(sums.of("arrived"), sums.seconds("arrived")),
         "throughput": ratio(sums.of("completed"), sums.seconds("completed")),
-        "utilization": ratio(sums.of("busy_time"), capacity),
+        "utilization": sums.utilization(),
         "service_time": sums.per_visit("busy_time"),
         "queue_length": ratio(sums.of("area"), sums.seconds("area")),
         "response_time": sums.per_visit("area"),

@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 import numpy as np
 
 from qnlog.engine.rows import SECOND, Array
+from qnlog.engine.searching import places_in
 from qnlog.errors import NoDataError, QnlogError
 from qnlog.formatting import count, duration, instant, to_datetime
 from qnlog.ingest.log import Log
@@ -71,11 +72,7 @@ class Grid:
 
     def bucket(self, times: Array) -> Array:
         """0 before the period, 1 to `slices` inside it, and one more after it."""
-        if len(times) > len(self.edges) and (times[1:] >= times[:-1]).all():
-            in_each = np.diff(np.searchsorted(times, self.edges), prepend=0, append=len(times))
-            buckets = np.repeat(np.arange(len(in_each)), in_each)
-        else:
-            buckets = np.searchsorted(self.edges, times, side="right")
+        buckets = places_in(self.edges, times, "right")
         return buckets - (times == self.edges[-1]) if self.includes_end else buckets
 
     def by_window(self, by_slice: Array) -> Array:

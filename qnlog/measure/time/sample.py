@@ -11,6 +11,7 @@ from qnlog.engine.rows import (
     Rows,
     size,
 )
+from qnlog.engine.searching import places_in
 from qnlog.measure.time.grid import Grid
 
 OUTSIDE = -1
@@ -77,7 +78,7 @@ class Detail:
 
     def present_before(self, name: str, times: Array) -> Array:
         levels = self.levels[name]
-        return levels["present"][np.searchsorted(levels["time"], times).clip(max=size(levels) - 1)]
+        return levels["present"][places_in(levels["time"], times).clip(max=size(levels) - 1)]
 
     def stratum(self, times: Array) -> Array:
         """Comparing like hours with like keeps a daily cycle out of a test."""

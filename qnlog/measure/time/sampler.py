@@ -45,9 +45,10 @@ class Sampler:
         if (kept := self.runs.hold(times) | also).any():
             self._batches[key].append(take(rows | {_HELD_AT: times}, kept))
 
-    def add_intervals(self, intervals: Rows) -> None:
-        """Takes those that the sweep found within the `runs`."""
-        self._batches["levels"].append(intervals | {_HELD_AT: intervals["time"]})
+    def take_intervals(self, batches: list[Rows]) -> None:
+        """Those that the sweep found within the `runs`. The list is left empty."""
+        self._batches["levels"] += [rows | {_HELD_AT: rows["time"]} for rows in batches]
+        batches.clear()
 
     def add_visits(self, visits: Rows) -> None:
         """Takes whole visits."""
@@ -88,6 +89,7 @@ class Sampler:
                 times = rows.pop(_HELD_AT)
                 batches[place] = only(rows, runs.hold(times) | (times < runs.start)) if share < self.share else rows
             rows = concatenate(batches) if batches else {}
+            batches.clear()
             return take(rows, order_by(*(rows[name] for name in order))) if rows and size(rows) else None
 
         def by_name(rows: Rows | None) -> dict[str, Rows]:

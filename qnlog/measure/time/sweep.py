@@ -55,7 +55,7 @@ class Gaps:
             kept[np.argmax(squares)] = False
         if not kept.any():
             return 1.0
-        return float(np.average(count[kept] * squares[kept] / total[kept] ** 2, weights=count[kept])) - 1
+        return float((count[kept] * squares[kept] / total[kept] ** 2 * count[kept]).sum() / count[kept].sum()) - 1
 
 
 @dataclass(frozen=True)

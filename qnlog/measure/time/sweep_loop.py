@@ -9,7 +9,7 @@ import numpy as np
 
 from qnlog.compiling import compiled, inlined
 from qnlog.engine.numbering import SparseSums, sums_of
-from qnlog.engine.rows import SECOND, Array, Kind
+from qnlog.engine.rows import NEVER, SECOND, Array, Kind
 from qnlog.measure.time.sample import Runs
 from qnlog.measure.time.sweep import SPELLS
 
@@ -19,7 +19,7 @@ PROBE = len(Kind)
 DEVICE_SHIFT, PLACE_SHIFT = 50, 27
 # The place of all that lies outside the period, beside the spells within it.
 OUTSIDE_PERIOD = SPELLS
-MOST_JOBS = 2**31 - 1
+_MOST_JOBS = 2**31 - 1
 
 
 def _record(**fields: str) -> np.dtype:
@@ -32,32 +32,35 @@ STEP = _record(int8="present serving arrivals completions")
 # completion left. `least_` values are of the whole log, and floors, peaks, areas and gaps of the current slice.
 DEVICE = _record(
     int64="""
-        is_followed follows_serving may_lack_starts reached now bucket spell bin run_start left
+        is_followed follows_serving may_lack_starts reached now bucket slice_end spell bin bin_end run_start left
         present serving present_after serving_after arrivals completions probes probed_stay
-        least_present least_serving least_waiting
+        least_present least_serving least_waiting arrival_gaps service_gaps
         present_floor serving_floor waiting_floor present_peak serving_peak waiting_peak""",
     float64="""
-        present_area serving_area occupied since_arrival since_completion
-        arrival_gaps arrival_seconds arrival_squares service_gaps service_seconds service_squares""",
+        present_area serving_area since_arrival since_completion
+        arrival_seconds arrival_squares service_seconds service_squares""",
 )
+# The time that a device has lately spent with so many jobs, and the events that ended that. Most intervals add only
+# to one of these. They are entered in all the other sums when a slice or a bin ends, or two need the same place.
+RECENT = _record(int64="nanoseconds", int32="is_used present serving completions moves")
+RECENT_PLACES = 16
 INTERVAL = _record(int64="time nanoseconds", int32="device present serving arrivals completions present_after")
 
 
 class BySlice(NamedTuple):
     """Each ends in the axes of device and bucket.
 
-    `counts` begin with the kind of event. `at_edges` and `areas` begin with jobs present and in service, and `floors`
-    and `peaks` with those waiting too. `gaps` are of arrivals and of completions: their count, sum and sum of squares.
-    `occupied` is the time with a job present. Areas and that are in nanoseconds.
+    `counts` begin with the kind of event. `areas` begin with jobs present and in service, and are in nanoseconds.
+    `floors` and `peaks` have those waiting too. `gaps` count those of arrivals and of completions, and `gap_sums` have
+    the sum and the sum of squares of each.
     """
 
     counts: Array
-    at_edges: Array
     areas: Array
-    occupied: Array
     floors: Array
     peaks: Array
     gaps: Array
+    gap_sums: Array
 
 
 class State(NamedTuple):
@@ -67,6 +70,7 @@ class State(NamedTuple):
     """
 
     devices: Array
+    recent: Array
     by_slice: BySlice
     by_level: SparseSums
     occupancy: SparseSums
@@ -76,11 +80,14 @@ class State(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """`steps` are by device and kind. If the period `includes_end`, the events at its last edge count within it."""
+    """`steps` are by device and kind. Both sets of edges end in NEVER.
+
+    Events are counted by `counting_edges`, which differ where those at the period's end count within it.
+    """
 
     steps: Array
     edges: Array
-    includes_end: bool
+    counting_edges: Array
     bin_edges: Array
     runs: Runs
 
@@ -88,25 +95,23 @@ class Frame(NamedTuple):
 @compiled(fills=1)
 def take_events(state: State, frame: Frame, time: Array, device: Array, kind: Array, stay: Array) -> None:
     """A row of a kind beyond PROBE closes its device's instant, even with no time gone by."""
-    edges, bucket = frame.edges, 0
+    bucket = 0
     for row in range(len(time)):
-        now, code, own = time[row], device[row], state.devices[device[row]]
-        if kind[row] < PROBE:
-            while bucket < len(edges) and edges[bucket] + (frame.includes_end and bucket == len(edges) - 1) <= now:
-                bucket += 1
-            state.by_slice.counts[kind[row], code, bucket] += 1
-        if not own.is_followed:
-            continue
-        if now > own.now or kind[row] > PROBE:
+        now, code, what = time[row], device[row], kind[row]
+        own = state.devices[code]
+        if own.is_followed and (now > own.now or what > PROBE):
             _close_instant(state, frame, own, code)
             own.now = now
-        if kind[row] < PROBE:
-            step = frame.steps[code, kind[row]]
+        if what < PROBE:
+            while frame.counting_edges[bucket] <= now:
+                bucket += 1
+            state.by_slice.counts[what, code, bucket] += 1
+            step = frame.steps[code, what]
             own.present_after += step.present
             own.serving_after += step.serving
             own.arrivals += step.arrivals
             own.completions += step.completions
-        elif kind[row] == PROBE:
+        elif what == PROBE:
             own.probes += 1
             own.probed_stay += stay[row]
 
@@ -114,28 +119,26 @@ def take_events(state: State, frame: Frame, time: Array, device: Array, kind: Ar
 @inlined
 def _close_instant(state: State, frame: Frame, own: Any, code: int) -> None:
     """Sums up the time until `own.now`, in intervals that each lie within one slice."""
-    edges, is_cut = frame.edges, True
+    is_cut = True
     while is_cut:
-        meets_edge = own.bucket < len(edges) and edges[own.bucket] <= own.now
-        end = edges[own.bucket] if meets_edge else own.now
+        end = min(own.slice_end, own.now)
         is_cut = end < own.now
         arrivals, completions = (0, 0) if is_cut else (own.arrivals, own.completions)
         after = own.present if is_cut else own.present_after
-
-        _add_to_slice(state, own, code, end - own.reached)
-        _add_to_levels(state.by_level, own, code, (end - own.reached) / SECOND, arrivals, completions, after)
-        _add_to_bins(state.occupancy, frame.bin_edges, own, code, end, arrivals, completions)
+        _add_gaps(state.by_level, own, code, (end - own.reached) / SECOND, arrivals, completions, after)
         if end >= own.run_start and _is_sampled(frame.runs, own, end):
             kept = state.sampled[state.sample_size[0]]
             kept.device, kept.time, kept.nanoseconds = code, end, end - own.reached
             kept.present, kept.serving, kept.present_after = own.present, own.serving, after
             kept.arrivals, kept.completions = arrivals, completions
             state.sample_size[0] += 1
-        own.reached = end
-        if meets_edge:
-            _close_slice(state.by_slice, own, code, frame.includes_end and own.bucket == len(edges) - 1 and not is_cut)
+        _spend_time(state, frame.bin_edges, own, code, end, arrivals, completions)
+        if end == own.slice_end:
+            _enter_recent(state, own, code)
+            _close_slice(state.by_slice, own, code)
             own.bucket += 1
-            own.spell = own.bucket * SPELLS // (len(edges) + 1) if own.bucket < len(edges) else OUTSIDE_PERIOD
+            own.slice_end = frame.edges[own.bucket]
+            own.spell = OUTSIDE_PERIOD if own.slice_end == NEVER else own.bucket * SPELLS // len(frame.edges)
 
     own.present, own.serving = own.present_after, own.serving_after
     own.least_present, own.least_serving = min(own.least_present, own.present), min(own.least_serving, own.serving)
@@ -150,28 +153,64 @@ def _key(code: int, place: int, level: int) -> int:
 
 
 @inlined
-def _add_to_slice(state: State, own: Any, code: int, nanoseconds: int) -> None:
-    present, serving, lasts = own.present, own.serving, float(nanoseconds)
-    waiting = max(present - serving, 0)
-    own.present_floor, own.present_peak = min(own.present_floor, present), max(own.present_peak, present)
-    own.serving_floor, own.serving_peak = min(own.serving_floor, serving), max(own.serving_peak, serving)
-    own.waiting_floor, own.waiting_peak = min(own.waiting_floor, waiting), max(own.waiting_peak, waiting)
-    own.present_area += lasts * present
-    own.serving_area += lasts * serving
-    own.occupied += lasts * min(present, 1)
-    if own.may_lack_starts and present > 1:
-        sums_of(state.crowds, _key(code, own.bucket, present)).time += lasts
+def _spend_time(
+    state: State, bin_edges: Array, own: Any, code: int, until: int, arrivals: int, completions: int
+) -> None:
+    """Events at the edge of a bin belong to the next."""
+    recent = state.recent[code, (own.present + 2 * own.serving) & (RECENT_PLACES - 1)]
+    while True:
+        is_free = (recent.present == own.present) & (recent.serving == own.serving) | (recent.is_used == 0)
+        if is_free:
+            end = min(own.bin_end, until)
+            recent.is_used, recent.present, recent.serving = 1, own.present, own.serving
+            recent.nanoseconds += end - own.reached
+            own.reached = end
+            if until < own.bin_end:
+                recent.completions += completions
+                recent.moves += arrivals + completions
+                return
+        _enter_recent(state, own, code)
+        if is_free:
+            own.bin += 1
+            own.bin_end = bin_edges[own.bin + 1]
 
 
 @inlined
-def _add_to_levels(
+def _enter_recent(state: State, own: Any, code: int) -> None:
+    for place in range(RECENT_PLACES):
+        recent = state.recent[code, place]
+        if not recent.is_used:
+            continue
+        present, serving, lasts = recent.present, recent.serving, float(recent.nanoseconds)
+        waiting = max(present - serving, 0)
+        queued = waiting * own.follows_serving
+        own.present_floor, own.present_peak = min(own.present_floor, present), max(own.present_peak, present)
+        own.serving_floor, own.serving_peak = min(own.serving_floor, serving), max(own.serving_peak, serving)
+        own.waiting_floor, own.waiting_peak = min(own.waiting_floor, waiting), max(own.waiting_peak, waiting)
+        own.present_area += lasts * present
+        own.serving_area += lasts * serving
+        if own.may_lack_starts and present > 1:
+            sums_of(state.crowds, _key(code, own.bucket, present)).time += lasts
+
+        by_level = sums_of(state.by_level, _key(code, own.spell, serving if own.follows_serving else present))
+        by_level.seconds += lasts / SECOND
+        by_level.completions += recent.completions
+        by_level.waiting += lasts / SECOND * queued
+        if own.bin >= 0 and own.bin_end < NEVER and (recent.nanoseconds or recent.moves):
+            in_bin = sums_of(state.occupancy, _key(code, own.bin, serving))
+            in_bin.time += lasts
+            in_bin.present += lasts * min(max(present, serving), 1)
+            in_bin.waiting += lasts * min(queued, 1)
+            in_bin.queued += lasts * queued
+            in_bin.completions += recent.completions
+            in_bin.moves += recent.moves
+        recent.is_used = recent.nanoseconds = recent.completions = recent.moves = 0
+
+
+@inlined
+def _add_gaps(
     by_level: SparseSums, own: Any, code: int, seconds: float, arrivals: int, completions: int, after: int
 ) -> None:
-    sums = sums_of(by_level, _key(code, own.spell, own.serving if own.follows_serving else own.present))
-    sums.seconds += seconds
-    sums.completions += completions
-    sums.waiting += seconds * (max(own.present - own.serving, 0) * own.follows_serving)
-
     # By multiplying, as a processor cannot foresee which kind of event comes next.
     since = own.since_arrival + seconds
     gap = since * min(arrivals, 1)
@@ -204,28 +243,6 @@ def _add_to_levels(
 
 
 @inlined
-def _add_to_bins(
-    occupancy: SparseSums, edges: Array, own: Any, code: int, until: int, arrivals: int, completions: int
-) -> None:
-    begin, is_cut = own.reached, True
-    queued = max(own.present - own.serving, 0) * own.follows_serving
-    while is_cut:
-        is_cut = own.bin + 1 < len(edges) and edges[own.bin + 1] <= until
-        end = edges[own.bin + 1] if is_cut else until
-        lasts, moves = float(end - begin), 0 if is_cut else arrivals + completions
-        if 0 <= own.bin < len(edges) - 1 and (end > begin or moves):
-            sums = sums_of(occupancy, _key(code, own.bin, own.serving))
-            sums.time += lasts
-            sums.present += lasts * min(max(own.present, own.serving), 1)
-            sums.waiting += lasts * min(queued, 1)
-            sums.queued += lasts * queued
-            sums.completions += 0 if is_cut else completions
-            sums.moves += moves
-        begin = end
-        own.bin += is_cut
-
-
-@inlined
 def _is_sampled(runs: Runs, own: Any, time: int) -> bool:
     """Moves `run_start` on, so that the time between runs costs one comparison."""
     if time - own.run_start >= runs.length:
@@ -234,19 +251,17 @@ def _is_sampled(runs: Runs, own: Any, time: int) -> bool:
 
 
 @inlined
-def _close_slice(by_slice: BySlice, own: Any, code: int, has_instant: bool) -> None:
-    at, (_, at_edges, areas, occupied, floors, peaks, gaps) = own.bucket, by_slice
-    at_edges[0, code, at] = own.present_after if has_instant else own.present
-    at_edges[1, code, at] = own.serving_after if has_instant else own.serving
-    areas[0, code, at], areas[1, code, at], occupied[code, at] = own.present_area, own.serving_area, own.occupied
+def _close_slice(by_slice: BySlice, own: Any, code: int) -> None:
+    at, (_, areas, floors, peaks, gaps, gap_sums) = own.bucket, by_slice
+    areas[0, code, at], areas[1, code, at] = own.present_area, own.serving_area
     floors[0, code, at], peaks[0, code, at] = own.present_floor, own.present_peak
     floors[1, code, at], peaks[1, code, at] = own.serving_floor, own.serving_peak
     floors[2, code, at], peaks[2, code, at] = own.waiting_floor, own.waiting_peak
-    gaps[0, 0, code, at], gaps[1, 0, code, at] = own.arrival_gaps, own.service_gaps
-    gaps[0, 1, code, at], gaps[1, 1, code, at] = own.arrival_seconds, own.service_seconds
-    gaps[0, 2, code, at], gaps[1, 2, code, at] = own.arrival_squares, own.service_squares
-    own.present_floor = own.serving_floor = own.waiting_floor = MOST_JOBS
-    own.present_peak = own.serving_peak = own.waiting_peak = -MOST_JOBS
-    own.present_area = own.serving_area = own.occupied = 0.0
-    own.arrival_gaps = own.arrival_seconds = own.arrival_squares = 0.0
-    own.service_gaps = own.service_seconds = own.service_squares = 0.0
+    gaps[0, code, at], gaps[1, code, at] = own.arrival_gaps, own.service_gaps
+    gap_sums[0, 0, code, at], gap_sums[0, 1, code, at] = own.arrival_seconds, own.arrival_squares
+    gap_sums[1, 0, code, at], gap_sums[1, 1, code, at] = own.service_seconds, own.service_squares
+    own.present_floor = own.serving_floor = own.waiting_floor = _MOST_JOBS
+    own.present_peak = own.serving_peak = own.waiting_peak = -_MOST_JOBS
+    own.present_area = own.serving_area = 0.0
+    own.arrival_gaps = own.service_gaps = 0
+    own.arrival_seconds = own.arrival_squares = own.service_seconds = own.service_squares = 0.0

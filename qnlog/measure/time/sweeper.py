@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from qnlog.engine.numbering import SparseSums
-from qnlog.engine.rows import DEVICE_TYPE, NEVER, SECOND, Array, Kind, Rows, size, take
+from qnlog.engine.ordering import ROWS_PER_CHUNK
+from qnlog.engine.rows import DEVICE_TYPE, NEVER, SECOND, Array, Kind, Rows, size, take, unsigned
 from qnlog.measure.time import sweep_loop as loop
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import OCCUPANCY_SUMS, Bins, Occupancy
@@ -21,26 +22,32 @@ _LEVELS_TOUCHED = 3
 
 @dataclass(frozen=True)
 class Swept:
-    """Arrays are by device and slice, or edge. `at_edges` and `areas` have those of PRESENT and of SERVING first."""
+    """Arrays are by device and slice. `areas` has those of PRESENT and of SERVING first, as has `initial`."""
 
     sweeps: dict[int, DeviceSweep]
-    at_edges: Array
+    initial: Array
     areas: Array
-    sampled: Rows
-    _counts: Array
-    _occupied: Array
+    sampled: list[Rows]
+    _counts: dict[Kind, Array]
     _crowds: list[Rows]
 
     def count(self, *kinds: Kind) -> Array:
         """Do not change it: it may be shared."""
-        logged = [self._counts[kind] for kind in kinds if self._counts[kind].any()] or [self._counts[kinds[0]]]
-        return sum(logged[1:], logged[0])[:, 1:]
+        logged = [self._counts[kind][:, 1:] for kind in kinds if kind in self._counts]
+        return sum(logged[1:], logged[0]) if logged else np.zeros(self.areas.shape[1:], np.int32)
+
+    def level_at_edges(self, level: int, steps: Array) -> Array:
+        moves = np.zeros((len(steps), self.areas.shape[-1] + 1), np.int32)
+        moves[:, 0] = self.initial[level]
+        for kind, counts in self._counts.items():
+            moves += steps[:, [kind]] * counts
+        return np.cumsum(moves, axis=1, out=moves)
 
     def area_in_service(self, device: int, servers: int) -> Array:
         """The area under min(jobs present, servers), by slice."""
-        crowds, occupied = self._crowds[device], self._occupied[device]
-        more = np.bincount(crowds["place"], crowds["time"] * (np.minimum(crowds["level"], servers) - 1), len(occupied))
-        return (occupied + more[: len(occupied)])[1:] / SECOND
+        crowds, area = self._crowds[device], self.areas[PRESENT, device]
+        waiting = np.bincount(crowds["place"], crowds["time"] * (crowds["level"] - servers).clip(0), len(area) + 2)
+        return (np.rint(area * SECOND) - waiting[1:-1]) / SECOND
 
 
 class Sweeper:
@@ -51,7 +58,9 @@ class Sweeper:
         moves = np.zeros((len(profile.counts), len(Kind)), loop.STEP)
         moves["present"], moves["serving"] = profile.present_steps, profile.serving_steps
         moves["arrivals"], moves["completions"] = steps(ARRIVALS, []), steps(COMPLETIONS, [])
-        self._frame = loop.Frame(moves, grid.edges, grid.includes_end, bins.edges if bins else grid.edges[:0], runs)
+        edges, bin_edges = np.append(grid.edges, NEVER), np.append(bins.edges if bins else grid.edges[:0], NEVER)
+        counting_edges = edges + (np.arange(len(edges)) == grid.slices) * grid.includes_end
+        self._frame = loop.Frame(moves, edges, counting_edges, bin_edges, runs)
 
         devices = np.zeros(len(moves), loop.DEVICE)
         devices["is_followed"] = profile.follows_present | profile.follows_serving
@@ -59,6 +68,7 @@ class Sweeper:
         devices["may_lack_starts"] = profile.follows_present & ~profile.follows_busy
         devices["reached"] = devices["now"] = begin
         devices["spell"], devices["bin"] = loop.OUTSIDE_PERIOD, -1
+        devices["slice_end"], devices["bin_end"] = edges[0], bin_edges[0]
         devices["run_start"] = runs.start if runs.length else NEVER
         for level, jobs in zip(("present", "serving"), initial, strict=True):
             devices[level] = devices[f"{level}_after"] = devices[f"least_{level}"] = jobs
@@ -67,38 +77,47 @@ class Sweeper:
         shape = len(devices), grid.slices + 1
         by_slice = loop.BySlice(
             counts=np.zeros((len(Kind), shape[0], shape[1] + 1), np.int32),
-            at_edges=np.zeros((2, *shape)),
             areas=np.zeros((2, *shape)),
-            occupied=np.zeros(shape),
             floors=np.zeros((len(LEVELS), *shape), np.int32),
             peaks=np.zeros((len(LEVELS), *shape), np.int32),
-            gaps=np.zeros((2, 3, *shape)),
+            gaps=np.zeros((2, *shape), np.int32),
+            gap_sums=np.zeros((2, 2, *shape)),
         )
         by_level, occupancy, crowds = (SparseSums.of(*names) for names in (SUMS, OCCUPANCY_SUMS, ["time"]))
+        # Growing would hold it twice. Most bins see a device both idle and busy.
+        occupancy = occupancy.with_room(2 * len(devices) * len(bin_edges) + ROWS_PER_CHUNK)
         self._state = loop.State(
-            devices, by_slice, by_level, occupancy, crowds, np.empty(0, loop.INTERVAL), np.zeros(1, np.int64)
+            devices,
+            np.zeros((len(devices), loop.RECENT_PLACES), loop.RECENT),
+            by_slice,
+            by_level,
+            occupancy,
+            crowds,
+            np.empty(0, loop.INTERVAL),
+            np.zeros(1, np.int64),
         )
-        self._sampled = [self._state.sampled]
+        self._sampled: list[Array] = []
 
     def add(self, events: Rows) -> None:
         """They are in time order, and none is before those already added. Probes among them have a `stay`."""
         if not size(events):
             return
         state, frame, time = self._state, self._frame, events["time"]
-        followed = state.devices[state.devices["is_followed"] > 0]
-        slices_to_go = np.searchsorted(frame.edges, time[-1], "right") - followed["bucket"]
-        bins_to_go = np.searchsorted(frame.bin_edges, time[-1], "right") - followed["bin"]
-        intervals = len(time) + int(slices_to_go.sum())
+        followed = state.devices["is_followed"] > 0
+        slices = np.searchsorted(frame.edges, time[-1], "right") - state.devices["bucket"][followed]
+        bins = np.searchsorted(frame.bin_edges, time[-1], "right") - state.devices["bin"][followed]
+        # The loop checks no bounds. Each row and each edge ends an interval, and recent ones may yet be entered.
+        intervals = len(time) + loop.RECENT_PLACES * len(slices)
         self._state = state = state._replace(
-            by_level=state.by_level.with_room(
-                _LEVELS_TOUCHED * len(time) + int(slices_to_go.clip(max=SPELLS + 1).sum())
-            ),
-            occupancy=state.occupancy.with_room(len(time) + int(bins_to_go.sum())),
-            crowds=state.crowds.with_room(len(time) + int(slices_to_go.sum())),
+            by_level=state.by_level.with_room(_LEVELS_TOUCHED * intervals + int(slices.clip(max=SPELLS + 1).sum())),
+            occupancy=state.occupancy.with_room(intervals + int(bins.sum())),
+            crowds=state.crowds.with_room(intervals + int(slices.sum())),
         )
-        state = state._replace(sampled=np.empty(intervals * bool(frame.runs.length), loop.INTERVAL))
+        state = state._replace(sampled=np.empty((intervals + slices.sum()) * bool(frame.runs.length), loop.INTERVAL))
         state.sample_size[0] = 0
-        loop.take_events(state, frame, time, events["device"], events["kind"], events.get("stay", time[:0]))
+        loop.take_events(
+            state, frame, time, unsigned(events["device"]), unsigned(events["kind"]), events.get("stay", time[:0])
+        )
         self._sampled.append(state.sampled[: state.sample_size[0]].copy())
 
     def least_initial(self, unpaired: Array) -> Array:
@@ -112,43 +131,42 @@ class Sweeper:
         return -np.array([np.where(tied, waiting - had_present + had_serving + serving, present), serving]) * unpaired
 
     def finish(self, end: int) -> Swept:
+        """It gives up its state."""
         # One row closes a device's last instant, and a second the time from there to the end.
         codes = np.arange(len(self._state.devices), dtype=DEVICE_TYPE).repeat(2)
         self.add(
             {"time": np.full(len(codes), end), "device": codes, "kind": np.full(len(codes), loop.PROBE + 1, np.int8)}
         )
-        state, by_slice = self._state, self._state.by_slice
-        by_level, occupancy, crowds = (
-            self._by_device(each) for each in (state.by_level, state.occupancy, state.crowds)
-        )
+        devices, _, (counts, areas, floors, peaks, gaps, gap_sums), *tables, _, _ = self._state
+        sampled = [{name: each[name] for name in loop.INTERVAL.names or ()} for each in self._sampled if len(each)]
+        followed = np.flatnonzero(devices["is_followed"]).tolist()
+        grouped = {
+            code: [Gaps.of(np.vstack([gaps[of, code, 1:], gap_sums[of, :, code, 1:]])) for of in (0, 1)]
+            for code in followed
+        }
+        del self._state, self._sampled, gaps, gap_sums
+        by_level, occupancy, crowds = (_by_device(tables.pop(0), len(devices)) for _ in range(3))
         sweeps = {
             code: DeviceSweep(
-                by_slice.floors[:, code, 1:],
-                by_slice.peaks[:, code, 1:],
+                floors[:, code, 1:],
+                peaks[:, code, 1:],
                 *_histograms(by_level[code]),
-                Gaps.of(by_slice.gaps[0, :, code, 1:]),
-                Gaps.of(by_slice.gaps[1, :, code, 1:]),
-                Occupancy(occupancy[code] | {"bin": occupancy[code]["place"]}),
+                arrival_gaps=grouped[code][0],
+                service_gaps=grouped[code][1],
+                occupancy=Occupancy(occupancy[code] | {"bin": occupancy[code]["place"]}),
             )
-            for code in np.flatnonzero(state.devices["is_followed"]).tolist()
+            for code in followed
         }
-        sampled = np.concatenate(self._sampled)
-        return Swept(
-            sweeps,
-            by_slice.at_edges,
-            np.divide(by_slice.areas, SECOND, out=by_slice.areas)[..., 1:],
-            {name: sampled[name] for name in loop.INTERVAL.names or ()},
-            by_slice.counts[..., :-1],
-            by_slice.occupied,
-            crowds,
-        )
+        logged = {kind: counts[kind, :, :-1] for kind in Kind if counts[kind].any()}
+        return Swept(sweeps, self._initial, np.divide(areas, SECOND, out=areas)[..., 1:], sampled, logged, crowds)
 
-    def _by_device(self, table: SparseSums) -> list[Rows]:
-        keys, sums = table.in_order()
-        place, level = np.divmod(keys & (2**loop.DEVICE_SHIFT - 1), 2**loop.PLACE_SHIFT)
-        rows = {"place": place, "level": level} | {name: sums[name] for name in sums.dtype.names or ()}
-        bounds = np.searchsorted(keys >> loop.DEVICE_SHIFT, np.arange(len(self._state.devices) + 1))
-        return [take(rows, slice(first, end)) for first, end in pairwise(bounds.tolist())]
+
+def _by_device(table: SparseSums, devices: int) -> list[Rows]:
+    keys, sums = table.in_order()
+    place, level = np.divmod(keys & (2**loop.DEVICE_SHIFT - 1), 2**loop.PLACE_SHIFT)
+    rows = {"place": place, "level": level} | {name: sums[name] for name in sums.dtype.names or ()}
+    bounds = np.searchsorted(keys >> loop.DEVICE_SHIFT, np.arange(devices + 1))
+    return [take(rows, slice(first, end)) for first, end in pairwise(bounds.tolist())]
 
 
 def _histograms(sums: Rows) -> tuple[Histogram, Histogram, Histogram]:
