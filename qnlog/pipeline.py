@@ -154,16 +154,15 @@ def fit(measured: Measured, checked: Checked) -> Fitted:
     measurement, options, parts = measured.measurement, measured.options, measured.classes.by_name
     assert measurement.detail is not None
     slices = slices_to_fit(measurement, checked.balanced)
-    is_a_step = bool(measurement.curve and measurement.curve.baseline)
     # A load test is out of balance on purpose.
-    balanced = slices if is_a_step else checked.balanced
+    balanced = slices if measurement.is_load_test else checked.balanced
     workload = find_workload(measurement, slices, options)
     evidence = Evidence(measurement, measurement.detail, checked.flow_balance, workload.kind != WorkloadKind.OPEN)
     found = fit_network(measurement, slices, balanced, workload)
     found = fit_classes(found, measurement, parts, balanced, workload, options)
     # Losses aside, the load of an unbalanced log is not one that the system could carry.
     is_overloaded = found.is_unbalanced and not beyond_the_solvers(measurement, slices)
-    shape = LoadShape() if is_overloaded or is_a_step else find_load_shape(measurement, slices)
+    shape = LoadShape() if is_overloaded or measurement.is_load_test else find_load_shape(measurement, slices)
     has_plateau = found.network is not None and any(flow.servers.capacity for flow in measurement.devices)
     if has_plateau:
         found = with_plateau_model(found, measurement)
@@ -190,13 +189,12 @@ def predict(measured: Measured, checked: Checked, fitted: Fitted) -> LogResult:
     assert replaying is not None
     targets = Targets(options.target_response, options.goals, _bins_to_plan(measurement, shape), options.zone)
     forecast = forecast_log(measurement, checked.flow_balance, found, measured.scenarios, targets)
-    asker = Asker(found.fitted, forecast, partial(last_word, fit=found, measurement=measurement, targets=targets))
-    forecast = last_word(forecast, found, measurement, targets)
+    against_the_log = partial(last_word, fit=found, measurement=measurement, targets=targets)
+    asker, forecast = Asker(found.fitted, forecast, against_the_log), against_the_log(forecast)
     has_ceiling = forecast.bottleneck.max_throughput is not None and forecast.model is not None
     reason = replaying.obstacle if has_ceiling else "there is no model"
     backtest = Backtest(reason=reason) if reason else run_backtest(evidence, found, workload)
     overall = find_workload(measurement, measurement.grid.in_a_run, options) if measurement.threads else workload
-    is_load_test = bool(measurement.curve and measurement.curve.baseline)
     is_one_run = len(measurement.grid.runs) == 1
     is_independent = workload.is_closed and (options.users is None) == (options.think is None) and is_one_run
     warnings = (*workload.warnings, *forecast.warnings, *shape.warnings, *measured.warnings, *classes.warnings)
@@ -218,7 +216,7 @@ def predict(measured: Measured, checked: Checked, fitted: Fitted) -> LogResult:
         laws=check_laws(evidence, overall.users if is_independent else None, overall.think_time),
         routing=routing_table(evidence.detail),
         rates_by_queue_length=rate_table(evidence.behaviors),
-        peak=find_load_shape(measurement, checked.balanced).peak if is_load_test else shape.peak,
+        peak=find_load_shape(measurement, checked.balanced).peak if measurement.is_load_test else shape.peak,
         bottleneck_by_time=shape.bottleneck_intervals,
         backtest=backtest,
         asker=asker,

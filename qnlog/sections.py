@@ -92,5 +92,5 @@ def curve_sections(measurement: Measurement) -> dict[str, Any]:
         "runs": tuple(runs),
         "measured_curve": tuple(points),
         "saturated": curve.plateau is not None,
-        "is_load_test": curve.baseline is not None,
+        "is_load_test": measurement.is_load_test,
     }

@@ -87,6 +87,7 @@ def shrink(monkeypatch):
         monkeypatch.setattr("qnlog.ingest.table.raw_table.ROWS_PER_BATCH", rows)
         monkeypatch.setattr("qnlog.ingest.files.line_marks.BYTES_PER_BLOCK", 40 * rows)
         monkeypatch.setattr("qnlog.engine.ordering.ROWS_PER_CHUNK", rows)
+        monkeypatch.setattr("qnlog.engine.cluster.Cluster.task_scale", 1)
         monkeypatch.setattr("qnlog.engine.spool.BYTES_IN_MEMORY", 10 * rows)
 
     return set_sizes

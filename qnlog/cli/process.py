@@ -33,7 +33,7 @@ def tune_for_one_run() -> None:
     # Its threads take a while to start, and then spin on the cores that reading needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The libraries' objects would be searched for cycles again and again, and once more on leaving.
-    gc.set_threshold(100_000)
+    gc.set_threshold(30_000)
     atexit.register(gc.freeze)
     # glibc hands each batch's arrays back to the kernel, and they would have to be faulted in again.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):

@@ -23,8 +23,11 @@ class ArrayOf(NamedTuple):
 
 
 class TupleOf(NamedTuple):
-    kind: type
+    kind: Any
     fields: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        return repr(list(zip(self.kind._fields, self.fields, strict=True)))
 
 
 def type_of(argument: Any) -> ArrayOf | TupleOf | type:

@@ -29,7 +29,7 @@ _TASKS_AHEAD_A_THREAD = 4
 _RANGE = "_range"
 # What a task leaves on its worker: the rows of each output, in containers that Dask can weigh and spill, and the rest.
 Made = tuple[list[list[Rows]], bytes]
-_PARTS_A_STEP = 8
+_PARTS_A_STEP = 4
 
 
 @contextmanager
@@ -82,6 +82,8 @@ class _OnWorker:
 
 
 class Cluster:
+    task_scale = 4
+
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
         self._wait_for_workers(SECONDS_TO_CONNECT)

@@ -44,6 +44,10 @@ State = TypeVar("State", bound=Taker)
 
 
 class Engine(Protocol):
+    """Where each task has a higher cost of its own, it is given `task_scale` times the rows."""
+
+    task_scale: int
+
     def run(
         self, tasks: Iterable[Task[Summary]], outputs: Sequence[Spool]
     ) -> Generator[tuple[Summary, list[list[Batch]]], None, None]:
@@ -58,6 +62,8 @@ class Engine(Protocol):
 
 class Threads:
     """NumPy and Arrow release the interpreter's lock, so threads use every core without copying rows."""
+
+    task_scale = 1
 
     def run(
         self, tasks: Iterable[Task[Summary]], outputs: Sequence[Spool]

@@ -13,8 +13,10 @@ from qnlog.engine.spool import Spool
 
 # An event may be logged after so many later ones.
 ROWS_OF_SLACK = 1_000_000
-# A job is taken to be over once this share of a batch has gone by without it.
-_QUIET_SHARE = 0.2
+# A job is taken to be over once this share of those has gone by without it.
+_QUIET_SHARE = 0.05
+# Held rows are grouped again each time, so that waits for so many times as many new ones.
+_TIMES_THE_QUIET = 2
 
 
 class NotInOnePassError(Exception):
@@ -65,16 +67,22 @@ class JobOrder:
 
     def __init__(self, ids: Spool) -> None:
         self._held: list[Rows] = []
-        self._ids = ids
+        self._ids, self._new = ids, 0
 
     def with_held(self, rows: Rows | None) -> tuple[Rows, Groups, Array] | None:
-        """Those held and the new `rows`, their jobs, and which of those have been quiet. None ends the log."""
-        batches, self._held = [*self._held, *([rows] if rows else [])], []
-        if not sum(map(size, batches)):
+        """Those held and the new `rows`, their jobs, and which of those have been quiet; or None until there are
+        enough.
+
+        No rows end the log.
+        """
+        quiet = int(ROWS_OF_SLACK * _QUIET_SHARE) if rows else 0
+        self._held += [rows] if rows else []
+        self._new += size(rows) if rows else 0
+        if self._new < _TIMES_THE_QUIET * quiet or not sum(map(size, self._held)):
             return None
-        jobs = Groups.by((joined := concatenate(batches))["job"])
-        recent = size(joined) - (int(size(rows) * _QUIET_SHARE) + 1 if rows else 0)
-        return joined, jobs, jobs.order.take(jobs.ends - 1) < recent
+        joined, self._held, self._new = concatenate(self._held), [], 0
+        jobs = Groups.by(joined["job"])
+        return joined, jobs, jobs.order.take(jobs.ends - 1) < size(joined) - quiet
 
     def let_go(self, rows: Rows, jobs: Groups, is_over: Array) -> None:
         """Holds the rows of the other jobs."""

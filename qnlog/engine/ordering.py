@@ -17,9 +17,9 @@ _ROWS_AS_COSTLY_AS_A_READING = 20_000
 
 
 @contextmanager
-def ranges(batches: Sequence[Batch], key: str, *columns: str, scale: int = 1) -> Iterator[list[Part]]:
+def ranges(batches: Sequence[Batch], key: str, *columns: str) -> Iterator[list[Part]]:
     """Parts in ascending ranges of `key`, none empty. All the rows that share a key are in one, in no set order."""
-    bounds = _bounds(batches, key, scale * ROWS_PER_CHUNK)
+    bounds = _bounds(batches, key, engine().task_scale * ROWS_PER_CHUNK)
     cost = np.array([max(batch.size, _ROWS_AS_COSTLY_AS_A_READING) for batch in batches])
     readings = np.array([len(_reach(batch, key, bounds)) for batch in batches])
     with Spool() as shuffled:

@@ -61,6 +61,10 @@ class Measurement:
         """By slice."""
         return self.opening_hours.by_slice if self.opening_hours else self.grid.seconds
 
+    @property
+    def is_load_test(self) -> bool:
+        return self.curve is not None and self.curve.baseline is not None
+
     def rates_while_open(self, slices: Array) -> Rates:
         rates = self.system.rates(self.grid, slices)
         factor = float(self.grid.seconds[slices].sum() / (self.open_seconds[slices].sum() or np.nan))

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from qnlog.engine.rows import NEVER, NONE, order_by
+from qnlog.ingest.read import reading
 from tests.support.alike import assert_alike
 from tests.support.simulated import EPOCH, as_events, two_tiers
 
@@ -130,3 +131,14 @@ def test_what_the_period_cannot_settle_is_read_whole(report):
     events = as_events(VISITS)
     assert in_both_formats(events.drop(columns="job_id"), report) == 1
     assert in_both_formats(events[(events["job_id"] % 50 > 0) | (events["event"] != "completion")], report) == 1
+
+
+def test_a_text_file_that_is_rotated_while_it_is_read(cli, monkeypatch):
+    events = as_events(two_tiers(0, 100))
+    events.to_csv("log.csv", index=False)
+    read_once = reading.read_once
+    monkeypatch.setattr(
+        reading, "read_once", lambda *given: events[:9].to_csv("log.csv", index=False) or read_once(*given)
+    )
+    result = cli("measure", "log.csv")
+    assert (result.exit_code, "log.csv changed while it was being read" in result.stderr) == (2, True), result.stderr

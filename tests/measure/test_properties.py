@@ -17,36 +17,12 @@ from qnlog.ingest.table import raw_table
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.profile import steps
 from qnlog.measure.time.tally import Tally
-from tests.support.simulated import EPOCH, arrival_times, as_events, lose, queue, service_times, then
+from qnlog.options import make_options
+from qnlog.pipeline import read_and_measure
+from tests.support.reference import SERVERS, random_visits, reference, reference_levels, reference_routes
+from tests.support.simulated import EPOCH, as_events, lose
 
-TIMES = ["arrival", "start", "completion"]
-SERVERS = {"app": 1, "db": 3}
 pytestmark = pytest.mark.parametrize("seed", range(4))
-
-
-def random_visits(seed):
-    """Times are rounded to 1/8 s, so that many events tie with each other and with window edges."""
-    rng = np.random.default_rng(seed)
-    arrivals = arrival_times(rng, (300, rng.uniform(0.4, 1.1)))
-    app = queue("app", arrivals, service_times(rng, len(arrivals), 0.7, cv=rng.uniform(0.3, 2)))
-    db = then(app, "db", service_times(rng, len(app), 2.5), servers=3)
-    again = db.sample(frac=0.3, random_state=seed).assign(device="app")
-    again = again.assign(arrival=again["completion"], start=again["completion"], completion=again["completion"] + 0.25)
-    visits = pd.concat([app, db, again], ignore_index=True)
-    visits[TIMES] = (visits[TIMES] * 8).round() / 8
-    return visits
-
-
-def reference(visits, device, start, end):
-    found = dict.fromkeys(["arrivals", "completions", "busy_time", "area"], 0)
-    for visit in visits[visits["device"] == device].itertuples():
-        found["arrivals"] += start <= visit.arrival < end
-        found["completions"] += start <= visit.completion < end
-        found["busy_time"] += max(min(visit.completion, end) - max(visit.start, start), 0)
-        found["area"] += max(min(visit.completion, end) - max(visit.arrival, start), 0)
-    found["queue_length"] = found.pop("area") / (end - start)
-    found["utilization"] = found["busy_time"] / (end - start) / SERVERS[device]
-    return found
 
 
 def assert_same(one, other):
@@ -84,6 +60,32 @@ def test_busy_time_without_starts_is_the_area_under_the_servers_at_work(seed):
     present = [((db["arrival"] <= tick) & (tick < db["completion"])).sum() for tick in ticks]
     found = qnlog.analyze(as_events(db, starts=False), start=0, end=200, servers={"db": 3})
     assert found.devices.at["db", "busy_time"] == approx(np.minimum(present, 3).sum() / 8)
+
+
+@pytest.mark.parametrize("ids", [True, False])
+def test_time_at_each_level_matches_the_reference(seed, ids):
+    visits = random_visits(seed)
+    measured = read_and_measure(as_events(visits, ids=ids), make_options(start=31.5, end=250, window=7))
+    for flow in measured.measurement.devices:
+        seconds, waiting = reference_levels(visits, flow.name, 31.5, 250)
+        assert flow.sweep.in_period["seconds"][: len(seconds)] == approx(seconds)
+        assert flow.sweep.in_period["waiting"][: len(waiting)] == approx(waiting)
+        assert flow.sweep.in_period["seconds"].sum() == approx(250 - 31.5)
+
+
+def test_stays_and_routes_match_the_visits_that_the_events_came_from(seed):
+    # A visit of no length could have come before or after another of the same instant.
+    visits = random_visits(seed).groupby("job_id").filter(lambda job: (job["completion"] > job["arrival"]).all())
+    detail = read_and_measure(
+        as_events(visits).sample(frac=1, random_state=seed), make_options(), True
+    ).measurement.detail
+    names = [*detail.names, None]
+    assert {
+        (names[source], names[target]): jobs for (source, target), jobs in detail.routes.items()
+    } == reference_routes(visits)
+    for name, own in visits.groupby("device"):
+        found = zip(*(detail.visits[name][time] / SECOND for time in ("arrival", "start", "end")), strict=True)
+        assert list(found) == sorted(zip(own["arrival"], own["start"], own["completion"], strict=True))
 
 
 def test_windows_sum_to_the_whole_and_the_laws_hold(seed):

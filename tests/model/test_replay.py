@@ -124,7 +124,7 @@ def test_what_cannot_be_replayed(make):
 def test_it_runs_where_no_cache_can_be_written():
     """A file in each folder's place stops even root."""
     shutil.copytree(Path(qnlog.__file__).parent, "qnlog", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("qnlog/model/replaying/__pycache__", "home"):
+    for name in ("qnlog/compiling/__pycache__", "home"):
         Path(name).touch()
     environment = {"HOME": str(Path("home").resolve()), "PATH": os.environ["PATH"]}
     code = "from qnlog.model import *; print(replay(Jobs([0, 1], 5), [Pool('a')]).end)"

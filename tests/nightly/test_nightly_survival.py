@@ -24,14 +24,11 @@ page.panel_data = lambda _: None
 # Forks a run for each point at which one is about to change a file, and kills it there.
 KILLED_AT_EACH_STEP = f"""
 import itertools, os, shutil, signal, sys
-import numpy, scipy.special
+import llvmlite.binding, scipy.special
 import qnlog.nightly.run
-from qnlog.measure.time.tally import TimeSums
 from qnlog.nightly import index
 {WITH_PLAIN_PAGES}
 index._trends = lambda *_: []
-# Loads Numba once, for all the runs.
-TimeSums(1).add(*numpy.zeros((2, 1), int))
 for step in itertools.count():
     shutil.copytree("reports", f"at{{step}}/reports")
     shutil.copytree("logs", f"at{{step}}/logs")

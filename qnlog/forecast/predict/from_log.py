@@ -26,7 +26,7 @@ def forecast_log(
     overload: float | None = None
     unexplained: tuple[str, ...] = ()
     # A load test's overloads are among its steps.
-    if not (measurement.curve and measurement.curve.baseline):
+    if not measurement.is_load_test:
         overload, unexplained = explain_overloads(measurement, balance, fit.network, fitted.load or 0.0)
     forecast, solution = forecast_model(fitted, asked, targets, overload and fitted.load and overload / fitted.load)
     if fitted.model is None:

@@ -51,7 +51,7 @@ def run_backtest(evidence: Evidence, whole: Fit, workload: Workload) -> Backtest
     if workload.is_closed:
         # At saturation more users bring no more throughput.
         response = np.nan_to_num(steps.total(measurement.system.area)) / steps.total(grid.seconds)
-        is_varied = (curve and curve.baseline) or find_load_shape(measurement, slices).cycle
+        is_varied = measurement.is_load_test or find_load_shape(measurement, slices).cycle
         loads = loads * (workload.think_time or 0) + response if is_varied else loads
     order = np.argsort(loads, kind="stable")
     light, busy = steps.mask(order[: len(order) // 2]), steps.mask(order[-(len(order) // 3) :])

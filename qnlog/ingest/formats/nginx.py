@@ -98,8 +98,9 @@ def _decode(cells: Cells, usual: float, upstreams: list[str] | None) -> Iterator
     # With no server up, nginx logs the name of their group.
     found_none = matching(status, "502") & ~cells.blank("device") & ~cells.matches("device", f".*({ADDRESS})")
     found_none &= upstreams is not None
+    lasts = cells.durations()
     visits = requests(
-        cells, matching(status, "499") | found_none | were_turned_away(failed, status, cells.durations(), usual)
+        cells, matching(status, "499") | found_none | were_turned_away(failed, status, lasts, usual), lasts
     )
     whole = visits | cells.identities(
         pa.repeat(SYSTEM, cells.size) if cells.has("upstream_time") else None, is_a_job=True

@@ -123,7 +123,7 @@ def as_ids(column: pa.Array) -> Array:
         )
         if data is not None and _read_whole_numbers(ids, offsets, np.frombuffer(data, np.uint8)):
             return ids
-    text = as_text(column)
+    text, rows = distinct(column)
     length = pc.binary_length(text)
     is_long = pc.or_(pc.and_(pc.starts_with(text, "0"), pc.greater(length, 1)), pc.greater(length, _MAX_DIGITS))
     is_number = pc.and_not(pc.ascii_is_decimal(text), is_long)
@@ -131,11 +131,10 @@ def as_ids(column: pa.Array) -> Array:
     if is_number.false_count:
         from pandas.util import hash_array
 
-        encoded = pc.dictionary_encode(text.filter(pc.invert(is_number)))
-        hashes = -1 - (hash_array(as_numpy(encoded.dictionary), categorize=False) >> np.uint64(2)).astype(np.int64)
-        hashes[is_blank(encoded.dictionary)] = NONE
-        ids[~as_numpy(is_number)] = hashes[as_numpy(encoded.indices)]
-    return ids
+        names = text.filter(pc.invert(is_number))
+        hashes = -1 - (hash_array(as_numpy(names), categorize=False) >> np.uint64(2)).astype(np.int64)
+        ids[~as_numpy(is_number)] = np.where(is_blank(names), NONE, hashes)
+    return ids.take(rows)
 
 
 @compiled(fills=1)

@@ -7,6 +7,7 @@ from operator import or_
 from typing import Protocol
 
 from qnlog.engine import nearly_in_order
+from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.nearly_in_order import NotInOnePassError
 from qnlog.engine.rows import Rows
 from qnlog.engine.spool import Spool
@@ -21,6 +22,8 @@ _TRAITS_THAT_NEED_ROWS = Trait.LACKS_EARLIER_JOBS | Trait.SUMMARIZED
 _BATCHES_KEPT = 3
 # Room for the splits that are read ahead.
 _MEMORY_SCALE = 16
+# The sample is kept in many small pieces, and freed memory would pile up between them.
+_ROWS_BETWEEN_TIDYING = 10_000_000
 
 
 class Receiver(Protocol):
@@ -53,7 +56,7 @@ class Drain:
 
     def __init__(self, receiver: Receiver, sources: Sequence[Source], read_end: Callable[[], TimeRange]) -> None:
         self._receiver, self._sources, self._read_end = receiver, sources, read_end
-        self._share_read, self._kept = 0.0, 0
+        self._share_read, self._kept, self._rows_since_tidying = 0.0, 0, 0
 
     @staticmethod
     def new_log(within: TimeRange | None) -> LogBuilder:
@@ -82,6 +85,10 @@ class Drain:
             if "doubt" in rows and rows.pop("doubt").any():
                 raise NotInOnePassError
             self._receiver.add(rows, so_far)
+            self._rows_since_tidying += batch.size
+        if self._rows_since_tidying > _ROWS_BETWEEN_TIDYING:
+            give_back_freed_memory()
+            self._rows_since_tidying = 0
 
     def _begin(self, so_far: Log) -> None:
         first, last = self._read_end()

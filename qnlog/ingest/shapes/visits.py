@@ -120,9 +120,9 @@ def in_order(cells: Cells, arrival: Array, start: Array, end: Array, dropped: Ar
     return {"arrival": arrival, "start": start, "end": end, "dropped": dropped}
 
 
-def requests(cells: Cells, dropped: Array | None = None) -> Rows:
+def requests(cells: Cells, dropped: Array | None = None, lasts: Array | None = None) -> Rows:
     """Visits from a timestamp at one end and a duration, whose waiting cannot be told from their service."""
-    timestamp, lasts = cells.required_times(cells.layout.time_roles[0]), cells.durations()
+    timestamp, lasts = cells.required_times(cells.layout.time_roles[0]), cells.durations() if lasts is None else lasts
     cells.set_aside(reasons.BAD_DURATION, lasts == NONE, "duration")
     arrival, never = timestamp - lasts * cells.has("completion"), np.full(cells.size, NONE)
     return in_order(cells, arrival, never, arrival + lasts, np.zeros(cells.size, bool) if dropped is None else dropped)

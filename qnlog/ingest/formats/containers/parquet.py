@@ -86,7 +86,9 @@ def _read_groups(
             rows = sum(metadata.row_group(group).num_rows for group in groups)
             even = math.ceil(rows / max(round(rows / raw_table.ROWS_PER_BATCH), 1)) or 1
             batches = file.iter_batches(even, groups, columns, use_threads=False)
-            yield from numbered(map(partial(_with_int96_in_utc, metadata), batches), columns, first)
+            yield from numbered(
+                map(partial(_with_int96_in_utc, metadata.row_group(groups[0])), batches), columns, first
+            )
     except (pa.ArrowException, OSError) as error:
         raise _damaged(name, error) from error
 
@@ -106,9 +108,10 @@ def _damaged(name: str, error: Exception) -> QnlogError:
     return QnlogError(f"{name} is damaged, or still being written ({error}). Give a complete Parquet file.")
 
 
-def _with_int96_in_utc(metadata: parquet.FileMetaData, batch: pa.RecordBatch) -> pa.RecordBatch:
+def _with_int96_in_utc(group: parquet.RowGroupMetaData, batch: pa.RecordBatch) -> pa.RecordBatch:
     """Spark and Hive write instants so, with nothing to say that they are not local times."""
-    for column in map(metadata.schema.column, range(metadata.num_columns)):
-        if column.physical_type == "INT96" and (at := batch.schema.get_field_index(column.path)) >= 0:
-            batch = batch.set_column(at, column.path, batch[at].cast(pa.timestamp("ns", "UTC")))
+    # The metadata's `schema` would tie it into a cycle, and one would be left uncollected for each split.
+    for column in map(group.column, range(group.num_columns)):
+        if column.physical_type == "INT96" and (at := batch.schema.get_field_index(column.path_in_schema)) >= 0:
+            batch = batch.set_column(at, column.path_in_schema, batch[at].cast(pa.timestamp("ns", "UTC")))
     return batch
