@@ -71,6 +71,8 @@ def test_time_at_each_level_matches_the_reference(seed, ids):
         assert flow.sweep.in_period["seconds"][: len(seconds)] == approx(seconds)
         assert flow.sweep.in_period["waiting"][: len(waiting)] == approx(waiting)
         assert flow.sweep.in_period["seconds"].sum() == approx(250 - 31.5)
+        in_log, _ = reference_levels(visits, flow.name, visits["arrival"].min(), visits["completion"].max())
+        assert flow.sweep.in_log["seconds"] == approx(in_log, abs=1e-6)
 
 
 def test_stays_and_routes_match_the_visits_that_the_events_came_from(seed):

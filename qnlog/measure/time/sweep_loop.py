@@ -94,13 +94,13 @@ class Frame(NamedTuple):
 
 @compiled(fills=1)
 def take_events(state: State, frame: Frame, time: Array, device: Array, kind: Array, stay: Array) -> None:
-    """A row of a kind beyond PROBE closes its device's instant, even with no time gone by."""
+    """A row of a kind beyond PROBE ends the log, and has all that was gathered of its device summed up."""
     bucket = 0
     for row in range(len(time)):
         now, code, what = time[row], device[row], kind[row]
         own = state.devices[code]
         if own.is_followed and (now > own.now or what > PROBE):
-            _close_instant(state, frame, own, code)
+            _close_instant(state, frame, own, code, what > PROBE)
             own.now = now
         if what < PROBE:
             while frame.counting_edges[bucket] <= now:
@@ -117,7 +117,7 @@ def take_events(state: State, frame: Frame, time: Array, device: Array, kind: Ar
 
 
 @inlined
-def _close_instant(state: State, frame: Frame, own: Any, code: int) -> None:
+def _close_instant(state: State, frame: Frame, own: Any, code: int, is_last: bool) -> None:
     """Sums up the time until `own.now`, in intervals that each lie within one slice."""
     is_cut = True
     while is_cut:
@@ -133,8 +133,9 @@ def _close_instant(state: State, frame: Frame, own: Any, code: int) -> None:
             kept.arrivals, kept.completions = arrivals, completions
             state.sample_size[0] += 1
         _spend_time(state, frame.bin_edges, own, code, end, arrivals, completions)
-        if end == own.slice_end:
+        if end == own.slice_end or is_last:
             _enter_recent(state, own, code)
+        if end == own.slice_end:
             _close_slice(state.by_slice, own, code)
             own.bucket += 1
             own.slice_end = frame.edges[own.bucket]
