@@ -54,6 +54,9 @@ def varied(table: pa.Table, kind: str) -> pa.Table:
     if kind == "1000-devices":
         host = pa.array(job % (1000 // len(UTILIZATIONS))).cast(pa.string())
         return table.set_column(1, "device", pc.binary_join_element_wise(table["device"], host, "-"))
+    if kind == "lost-line":
+        is_lost = pc.and_(pc.equal(table["job_id"], 1000), pc.equal(table["event"], "completion"))
+        return table.filter(pc.invert(pc.and_(is_lost, pc.equal(table["device"], "db"))))
     if kind == "classes":
         return table.append_column("class", pa.array(["read", "write", "search"]).take(job % 3))
     return table

@@ -1,8 +1,9 @@
 """Times qnlog beside DuckDB and Polars, each as a whole process, in turn.
 
 python benchmarks/speed.py [peers] [shapes] [text] [tenfold] [--folder DIR] [--runs N] [--rows N]
+    [--peers SCRIPT] [--scheduler ADDRESS]
 
-It needs `pip install polars`, and 5 GB for the logs. `tenfold` needs 15 GB more in TMPDIR.
+It needs `pip install polars`, and 6 GB for the logs.
 """
 
 import argparse
@@ -51,27 +52,43 @@ def race(runs: int, commands: dict[str, list]) -> float:
     return statistics.median(each[0][0] for each in rounds)
 
 
-def main(parts: list[str], folder: Path, runs: int, rows: int) -> None:
+def main(parts: list[str], folder: Path, runs: int, rows: int, peers_script: Path, scheduler: str | None) -> None:
     def log(kind: str, rows: int = rows) -> str:
         # In another process, as a child's peak memory counts that of its parent.
         command = [sys.executable, HERE / "large_logs.py", kind, str(rows), folder]
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
 
     def peers(file: str, *names: str) -> dict[str, list]:
-        return {f"  {name}": [sys.executable, HERE / "peers.py", name, file] for name in names}
+        return {f"  {name}": [sys.executable, peers_script, name, file] for name in names}
 
     plain = log("plain")
     if "peers" in parts:
         race(runs, {"measure, CSV": [*MEASURE, log("csv")], **peers(log("csv"), "duckdb")})
         race(runs, {"measure, Parquet": [*MEASURE, plain], **peers(plain, "duckdb", "polars")})
         race(runs, {"report --json, Parquet": [*REPORT, plain], **peers(plain, "duckdb-full")})
+        race(runs, {"report --json, 1,000 devices": [*REPORT, log("1000-devices")], "  8 devices": [*REPORT, plain]})
         race(runs, {"--help": [*QNLOG, "--help"]})
         demo = HERE.parent / "sample_logs" / "noon-overload.csv"
-        race(runs, {"the demo's HTML report": [*QNLOG, "report", demo, "--out", folder / "demo"]})
+        page = [*QNLOG, "report", demo, "--out", folder / "demo"]
+        race(runs, {"the demo's HTML report": page})
+        with tempfile.TemporaryDirectory() as no_cache:
+            race(1, {"the same, compiling first": ["env", f"NUMBA_CACHE_DIR={no_cache}", *page]})
+    if scheduler:
+        for name, file in (("Parquet", plain), ("CSV", log("csv"))):
+            race(
+                runs,
+                {
+                    f"report --json on Dask, {name}": [*REPORT, file, "--scheduler", scheduler],
+                    "  threads": [*REPORT, file],
+                },
+            )
     if "shapes" in parts:
-        for kind in ("classes", "shuffled", "string-ids", "1000-devices"):
+        for kind in ("classes", "shuffled", "string-ids", "lost-line"):
             race(1, {f"report --json, {kind}": [*REPORT, log(kind)]})
         race(1, {"report --json, 10,000 windows": [*REPORT, plain, "--window", "8.64s"]})
+        many = [log("1000-devices"), "--window", "18s"]
+        race(1, {"report --json, 1,000 x 4,800 windows": [*REPORT, *many]})
+        race(1, {"the same, with its page and table": [*QNLOG, "report", *many, "--out", folder / "many"]})
         hour = ["--from", "2026-01-01T12:00", "--to", "2026-01-01T13:00"]
         race(1, {"report --json, one hour": [*REPORT, plain, *hour]})
     for kind in ("haproxy", "nginx") if "text" in parts else ():
@@ -94,9 +111,11 @@ if __name__ == "__main__":
     parser.add_argument("--folder", type=Path, help="keep the logs here for the next run")
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--rows", type=int, default=20_000_000)
+    parser.add_argument("--peers", type=Path, default=HERE / "peers.py", help="another script with the same arguments")
+    parser.add_argument("--scheduler", help="also time a Dask cluster at this address")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"no part is named {min(unknown)}")
     with tempfile.TemporaryDirectory() as scratch:
         (kept := given.folder or Path(scratch)).mkdir(parents=True, exist_ok=True)
-        main(given.parts or list(PARTS), kept, given.runs, given.rows)
+        main(given.parts or list(PARTS), kept, given.runs, given.rows, given.peers, given.scheduler)

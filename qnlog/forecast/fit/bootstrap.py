@@ -102,7 +102,7 @@ def draw(
     if blocks is None or len(blocks) < MIN_BLOCKS_FOR_A_SPREAD:
         return None
     random, system = np.random.default_rng(0), measurement.system
-    picks = random.multinomial(len(blocks), np.full(len(blocks), 1 / len(blocks)), _DRAWS)
+    picks = random.multinomial(len(blocks), np.full(len(blocks), 1 / len(blocks)), _DRAWS).astype(float)
     # Few blocks understate the spread, by about as much as Student's t exceeds the normal.
     widening = 1 + _STUDENT_EXCESS / (len(blocks) - 1)
 

@@ -35,7 +35,7 @@ _STEADY_SERVICE = 0.1
 
 def pool_of(flow: DeviceFlow, visits: Rows, origin: int, seed: int) -> tuple[Pool, Rows]:
     """`visits` are in order of arrival. Also gives their `service`, `patience`, `priority` and `is_aborted`."""
-    pool, random = _sized(flow, origin), np.random.default_rng(seed)
+    pool = _sized(flow, origin)
     arrival, end = visits["arrival"], visits["end"]
     logs_starts = flow.busy_from in (BusySource.STARTS, BusySource.CPUS) and not np.isnan(visits["start"]).all()
     if logs_starts:
@@ -48,7 +48,9 @@ def pool_of(flow: DeviceFlow, visits: Rows, origin: int, seed: int) -> tuple[Poo
     known = np.flatnonzero(np.isfinite(service) & (arrival >= 0))
     if not len(known):
         raise CannotReplayError(f"no job was served at {shorten(flow.name)}")
-    service = np.where(np.isfinite(service), service, service[nearby(arrival[known], arrival, random, known)])
+    if not np.isfinite(service).all():
+        like = nearby(arrival[known], arrival, np.random.default_rng(seed), known)
+        service = np.where(np.isfinite(service), service, service[like])
     # One still in service as the log ends has held its server for that long at least.
     so_far = np.where(np.isinf(end) & ~np.isnan(start), end[np.isfinite(end)].max() - np.nan_to_num(start), 0)
     service = np.maximum(service, so_far)

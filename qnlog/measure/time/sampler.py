@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from qnlog.compiling import compiled
+from qnlog.engine.beside import Beside
 from qnlog.engine.numbering import Numbering
 from qnlog.engine.rows import NONE, SECOND, Array, Rows, concatenate, only, order_by, size, take, with_usual_columns
 from qnlog.measure.time.grid import Grid
@@ -97,9 +98,14 @@ class Sampler:
             own = zip(names, pairwise(bounds), strict=False)
             return {name: take(rows, slice(first, end)) for name, (first, end) in own if rows and end > first}
 
-        if levels := joined("levels", "device"):
-            levels |= {name: levels[name].astype(np.int64, copy=False) for name in _LEVEL_COLUMNS}
-            levels["seconds"] = levels.pop("nanoseconds") / SECOND
+        with Beside() as beside:
+            replayed = beside.start(joined, "replay", "arrival", "start", "end", "device", "dropped", "job")
+            moved = beside.start(joined, "moves", "time", "source", "target", "history")
+            if levels := joined("levels", "device"):
+                levels |= {name: levels[name].astype(np.int64, copy=False) for name in _LEVEL_COLUMNS}
+                levels["seconds"] = levels.pop("nanoseconds") / SECOND
+            visits = joined("visits", "device", "arrival", "start", "end")
+            moves, for_replay = moved.result(), replayed.result()
         sums = list(zip(self._counts.tolist(), (self._times.nanoseconds / SECOND).tolist(), strict=True))
         width = len(names) + 1
         return Detail(
@@ -109,16 +115,16 @@ class Sampler:
             run_starts=runs.start + runs.stride * np.arange(RUNS if share < 1 else 1),
             run_length=runs.length,
             levels=by_name(levels),
-            visits=by_name(joined("visits", "device", "arrival", "start", "end")),
+            visits=by_name(visits),
             jobs=joined("jobs", "begin", "end"),
-            moves=joined("moves", "time", "source", "target", "history"),
+            moves=moves,
             routes=Counter(
                 {(pair // width - 1, pair % width - 1): jobs for pair, jobs in sorted(self._routes.items())}
             ),
             stays=dict(zip(names, sums, strict=False)),
             waits=dict(zip(names, sums[len(names) :], strict=False)),
             job_stays=sums[-1],
-            for_replay=joined("replay", "arrival", "start", "end", "device", "dropped", "job"),
+            for_replay=for_replay,
         )
 
 
