@@ -1,7 +1,7 @@
 """Puts rows that are nearly in order into order as they go by, in bounded memory, or finds that it cannot."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from qnlog.engine.spool import Spool
 
 # An event may be logged after so many later ones.
 ROWS_OF_SLACK = 1_000_000
-# A job is taken to be over once this share of those has gone by without it.
+# One stray time holds its whole batch back, and many would fill memory.
+_TIMES_THE_SLACK_HELD = 4
+# A job is taken to be over once this share of the slack has gone by without it.
 _QUIET_SHARE = 0.05
 # Held rows are grouped again each time, so that waits for so many times as many new ones.
 _TIMES_THE_QUIET = 2
@@ -47,19 +49,20 @@ class TimeOrder:
 
     def release(self, *columns: str, is_over: bool = False) -> Iterator[Rows]:
         """In order, with all the rows of an instant together."""
-        while self._logged and (
-            is_over or sum(each.size for each in self._logged) - self._logged[0].size >= ROWS_OF_SLACK
-        ):
-            self._logged.popleft()
+        while self._logged and (is_over or _rows_in(self._logged) - self._logged[0].size >= ROWS_OF_SLACK):
+            oldest = self._logged.popleft()
             until = min((each.keys["time"].least - 1 for each in self._logged), default=NEVER)
-            if due := tuple(each for each in self._held if each.keys["time"].least <= until > self._released_until):
+            due = tuple(each for each in self._held if each.keys["time"].least <= until)
+            if due and until > self._released_until:
                 yield sorted_by(Part(due, columns, "time", self._released_until + 1, until).read(), "time")
                 self._released_until = until
                 self._held = [each for each in self._held if each.keys["time"].most > until]
-            if sum(each.size for each in self._held) > 4 * max(
-                ROWS_OF_SLACK, self._logged[-1].size if self._logged else NEVER
-            ):
+            if not is_over and _rows_in(self._held) > _TIMES_THE_SLACK_HELD * max(ROWS_OF_SLACK, oldest.size):
                 raise NotInOnePassError
+
+
+def _rows_in(batches: Iterable[Batch]) -> int:
+    return sum(batch.size for batch in batches)
 
 
 class JobOrder:
@@ -70,10 +73,9 @@ class JobOrder:
         self._ids, self._new = ids, 0
 
     def with_held(self, rows: Rows | None) -> tuple[Rows, Groups, Array] | None:
-        """Those held and the new `rows`, their jobs, and which of those have been quiet; or None until there are
-        enough.
+        """The rows held and new, their jobs, and which of those have been quiet. None until there are enough.
 
-        No rows end the log.
+        At the end of the log there are no `rows`, and every job is quiet.
         """
         quiet = int(ROWS_OF_SLACK * _QUIET_SHARE) if rows else 0
         self._held += [rows] if rows else []

@@ -33,6 +33,10 @@ class Spool:
             rows = {name: _shrunk(column) if name in _OFTEN_ABSENT else column for name, column in rows.items()}
             self.stored.append(Batch.of(rows, self._space.keep(rows) if self._space else InMemory(rows)))
 
+    def give_up_scale(self) -> None:
+        if self._space:
+            self._space.limit(BYTES_IN_MEMORY)
+
     def drain(self, first: int) -> list[Batch]:
         """Gives up the batches from that one on, and has their memory to fill again."""
         self.stored, drained = self.stored[:first], self.stored[first:]
@@ -97,6 +101,10 @@ class _Space:
                 layout[name] = (self._length, column.dtype)
                 self._length += self._file.write(column.data)
         return _OnDisk(self, layout, size(rows))
+
+    def limit(self, free_bytes: int) -> None:
+        with self._lock:
+            self._free_bytes = min(self._free_bytes, free_bytes)
 
     def free(self, batches: list[Batch]) -> None:
         with self._lock:

@@ -102,7 +102,7 @@ def test_one_pass_gives_the_report_of_the_spooled_rows(name, report, as_if_long,
 
 def test_files_one_after_another_and_a_part_of_their_period(report, as_if_long, monkeypatch):
     monkeypatch.setattr("qnlog.measure.time.sample.MAX_EVENTS", 4000)
-    words = saved(EVENTS[:9000], "a.csv"), saved(EVENTS[9000:], "b.csv"), "--from", EPOCH + 700, "--to", EPOCH + 2500
+    words = saved(EVENTS[:16000], "a.csv"), saved(EVENTS[16000:], "b.csv"), "--from", EPOCH + 700, "--to", EPOCH + 2500
     whole, spooled = report(*words), as_if_long()
     assert_alike(report(*words), whole)
     assert spooled == []

@@ -9,7 +9,7 @@ from typing import Protocol
 from qnlog.engine import nearly_in_order
 from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.nearly_in_order import NotInOnePassError
-from qnlog.engine.rows import Rows
+from qnlog.engine.rows import NONE, Rows
 from qnlog.engine.spool import Spool
 from qnlog.ingest.log import Log, Shape, SourceFile, Trait
 from qnlog.ingest.read.converter import Source
@@ -57,25 +57,22 @@ class Drain:
     def __init__(self, receiver: Receiver, sources: Sequence[Source], read_end: Callable[[], TimeRange]) -> None:
         self._receiver, self._sources, self._read_end = receiver, sources, read_end
         self._share_read, self._kept, self._rows_since_tidying = 0.0, 0, 0
+        self._size_in_bytes, self._has_declined = sum(each.table.size_in_bytes for each in sources), False
 
     @staticmethod
     def new_log(within: TimeRange | None) -> LogBuilder:
         return LogBuilder(Spool(scale=_MEMORY_SCALE), Spool(scale=_MEMORY_SCALE), within=within)
 
-    def take_from(self, builder: LogBuilder, share_of_a_file: float) -> None:
-        """To be called after each split has been merged."""
-        self._share_read += share_of_a_file / len(self._sources)
-        if not builder.is_drained and (
-            builder.counts[: len(builder.codes)].sum() < nearly_in_order.ROWS_OF_SLACK or self._share_read > 1 / 2
-        ):
-            return
-        so_far = self._as_log(builder)
+    def take_from(self, builder: LogBuilder, source: Source, share: float) -> None:
+        """To be called after each split, a `share` of its source, has been merged."""
+        self._share_read += share * source.table.size_in_bytes / self._size_in_bytes
+        if not builder.is_drained and not self._has_declined:
+            self._begin_if_long(builder)
         if not builder.is_drained:
-            self._begin(so_far)
-            builder.is_drained = True
-        spool = builder.events if builder.events.stored else builder.visits
+            return
         if builder.events.stored and builder.visits.stored:
             raise NotInOnePassError
+        so_far, spool = self._as_log(builder), builder.events if builder.events.stored else builder.visits
         batches = spool.drain(self._kept)
         if batches and self._kept < min(self._share_read, 1) * _BATCHES_KEPT:
             spool.stored.append(batches[0])
@@ -90,12 +87,19 @@ class Drain:
             give_back_freed_memory()
             self._rows_since_tidying = 0
 
-    def _begin(self, so_far: Log) -> None:
-        first, last = self._read_end()
+    def _begin_if_long(self, builder: LogBuilder) -> None:
+        events, is_half_read = int(builder.counts[: len(builder.codes)].sum()), self._share_read > 1 / 2
+        if events < nearly_in_order.ROWS_OF_SLACK and not is_half_read:
+            return
+        first, last = (NONE, NONE) if is_half_read else self._read_end()
         # The end of a log that is shuffled, or of another host's file, reaches back as far as its beginning.
-        if last < so_far.last or first < (so_far.first + so_far.last) // 2:
-            raise NotInOnePassError
-        self._receiver.begin(replace(so_far, last=last), int(so_far.counts.sum() / self._share_read))
+        if last >= builder.last > NONE and first >= (builder.first + builder.last) // 2:
+            self._receiver.begin(replace(self._as_log(builder), last=last), int(events / self._share_read))
+            builder.is_drained = True
+        else:
+            self._has_declined = True
+            for spool in (builder.events, builder.visits):
+                spool.give_up_scale()
 
     def _as_log(self, builder: LogBuilder) -> Log:
         copied = replace(

@@ -8,8 +8,8 @@ from functools import partial
 from itertools import groupby
 
 from qnlog.engine.kernels import Task, engine
-from qnlog.engine.nearly_in_order import NotInOnePassError
 from qnlog.engine.progress import progress
+from qnlog.engine.rows import NEVER, NONE
 from qnlog.engine.spool import Spool
 from qnlog.errors import QnlogError
 from qnlog.ingest.read.converter import Converter, DayOrderNeededError, Source
@@ -51,8 +51,8 @@ def read_end(source: Source, options: Options, within: TimeRange | None) -> Time
     with Drain.new_log(within) as log:
         try:
             _convert_all([replace(source, table=source.table.last_split())], log, options, SecondPass(None), None)
-        except (QnlogError, DayOrderNeededError, IndivisibleError) as error:
-            raise NotInOnePassError from error
+        except (QnlogError, DayOrderNeededError, IndivisibleError):
+            return NEVER, NONE
         return log.first, log.last
 
 
@@ -98,7 +98,7 @@ def _convert_in_splits(
             converter, share = begun.popleft()
             converter.merge(part, made, own_marks)
             if drain:
-                drain.take_from(log, share)
+                drain.take_from(log, converter.source, share)
             advance(share)
 
 

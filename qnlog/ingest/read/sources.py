@@ -8,6 +8,7 @@ import shutil
 import sys
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -48,12 +49,13 @@ def open_tables(
         name, partitions = "standard input" if file == STANDARD_INPUT else file, _partitions_of(file)
         try:
             location, origin = _readable_twice(file, scratch / f"{number}.copy")
-            alike = seen[size_and_time(location)[0], *partitions.items()]
+            size = size_and_time(location)[0]
+            alike = seen[size, *partitions.items()]
             twin = next((known for other, known in alike if are_same(location, other)), None)
             if twin:
                 notes.append(f"{name} is the same as {twin}, and was counted once.")
             elif table := open_file(location, origin, name, scratch / f"{number}.utf8", options):
-                tables.append(table.with_partitions(partitions))
+                tables.append(replace(table, size_in_bytes=size).with_partitions(partitions))
                 alike.append((location, name))
             else:
                 empty.append(name)

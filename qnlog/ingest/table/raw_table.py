@@ -98,6 +98,7 @@ class Table:
     header: Mapping[str, str] = field(default_factory=dict)
     dialect: Any = None
     is_seekable: bool = False
+    size_in_bytes: int = 1
 
     def place(self, position: int, word: str | None = None) -> str:
         return f"{self.name} {word or self.position_word} {position}"

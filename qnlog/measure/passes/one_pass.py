@@ -30,13 +30,12 @@ from qnlog.options import Options
 
 # The sample can be cut down afterwards, but not added to. So the log is taken to be shorter than it seems.
 _SHARE_OF_ROWS_RELIED_ON = 0.8
+# The sweep has a thread of its own, which may fall so many batches behind.
 _SWEEPS_BEHIND = 4
 
 
 class OnePass:
-    """`begin` is given the log as it seems from its two ends, with about how many `events` it has, and `add` each of
-    its batches in turn.
-    """
+    """`begin` is told what the log seems to be from its two ends, and `add` is given each batch in turn."""
 
     def __init__(self, options: Options, in_detail: bool) -> None:
         self._options, self.in_detail, self._stack = options, in_detail, ExitStack()

@@ -97,7 +97,7 @@ def take_events(state: State, frame: Frame, time: Array, device: Array, kind: Ar
     """A row of a kind beyond PROBE ends the log, and has all that was gathered of its device summed up."""
     bucket = 0
     for row in range(len(time)):
-        now, code, what = time[row], device[row], kind[row]
+        now, code, what = time[row], int(device[row]), kind[row]
         own = state.devices[code]
         if own.is_followed and (now > own.now or what > PROBE):
             _close_instant(state, frame, own, code, what > PROBE)

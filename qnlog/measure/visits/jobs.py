@@ -141,5 +141,5 @@ def _trace(moves: Array, routes: Groups, first: Array, last: Array, device: Arra
             moves[2, count - 1] = device[row]
             moves[0, count], moves[1, count], moves[2, count] = last[row], device[row], OUTSIDE
             moves[3, count] = (source + 1) * _STEPS_TOLD_APART + min(step, _STEPS_TOLD_APART - 1)
-            source, step, count = device[row], step + 1, count + 1
+            source, step, count = int(device[row]), step + 1, count + 1
     return count
