@@ -210,7 +210,7 @@ def predict(measured: Measured, checked: Checked, fitted: Fitted) -> LogResult:
         ),
         devices=devices_of(evidence, found.fitted.draws),
         classes=classes_from(measurement, classes.by_name, found.slices),
-        windows=partial(window_table, measurement),
+        windows=partial(window_table, measurement),  # type: ignore[arg-type]
         flow_balance=checked.flow_balance,
         assumptions=assumptions,
         laws=check_laws(evidence, overall.users if is_independent else None, overall.think_time),

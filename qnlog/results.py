@@ -93,20 +93,20 @@ class Result(Forecast):
         return self.system.throughput or self.system.arrival_rate
 
 
+@dataclass(frozen=True)
 class _TableOnDemand:
-    """A field that may be given a function, which is called when the table is first asked for."""
+    """For a field that may be given a function, which is called when the table is first asked for."""
 
-    def __set_name__(self, _: type, name: str) -> None:
-        self._name = name
+    name: str
 
     def __set__(self, result: object, table: pd.DataFrame | Callable[[], pd.DataFrame]) -> None:
-        vars(result)[self._name] = table
+        vars(result)[self.name] = table
 
-    def __get__(self, result: object, _: type) -> pd.DataFrame:
+    def __get__(self, result: object, _: type) -> "pd.DataFrame | _TableOnDemand":
         if result is None:
-            raise AttributeError("the field has no default")
-        if callable(table := vars(result)[self._name]):
-            table = vars(result)[self._name] = table()
+            return self
+        if callable(table := vars(result)[self.name]):
+            table = vars(result)[self.name] = table()
         return table
 
 
@@ -116,6 +116,7 @@ class LogResult(Result):
 
     period: Period
     input: Input
+    windows: pd.DataFrame
     flow_balance: FlowBalance
     assumptions: dict[str, Assumption]
     laws: tuple[LawCheck, ...]
@@ -125,7 +126,6 @@ class LogResult(Result):
     bottleneck_by_time: tuple[BottleneckInterval, ...]
     backtest: Backtest
     trust: Trust
-    windows: _TableOnDemand = _TableOnDemand()
     replay: ReplayCheck = ReplayCheck(ReplayStatus.NOT_POSSIBLE, "none was tried")
     runs: tuple[RunSummary, ...] = ()
     measured_curve: tuple[CurvePoint, ...] = ()
@@ -134,6 +134,10 @@ class LogResult(Result):
 
     def __repr__(self) -> str:
         return f"<Analysis: flow balance {self.flow_balance.status}, bottleneck {self.bottleneck.device!r}>"
+
+
+# It may have millions of rows, and the JSON has none of them. Set in the class, this would count as a default.
+LogResult.windows = _TableOnDemand("windows")  # type: ignore[assignment, misc]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

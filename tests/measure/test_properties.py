@@ -1,5 +1,6 @@
 """Seeded random logs against a plain, slow reference."""
 
+import pickle
 from datetime import UTC
 
 import numpy as np
@@ -91,7 +92,7 @@ def test_stays_and_routes_match_the_visits_that_the_events_came_from(seed):
 
 
 def test_windows_sum_to_the_whole_and_the_laws_hold(seed):
-    found = qnlog.analyze(random_visits(seed), window=13, servers=SERVERS)
+    found = pickle.loads(pickle.dumps(qnlog.analyze(random_visits(seed), window=13, servers=SERVERS)))
     sums = ["arrivals", "completions", "busy_time"]
     assert found.windows.groupby("device")[sums].sum().to_numpy(float) == approx(found.devices[sums].to_numpy(float))
     for rows in (found.windows.query("completions > 0"), found.devices.reset_index()):
