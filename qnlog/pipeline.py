@@ -14,6 +14,7 @@ from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
 from qnlog.checks.law_checks import check_laws
 from qnlog.checks.status import Status
 from qnlog.engine.beside import Beside
+from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.nearly_in_order import NotInOnePassError
 from qnlog.engine.rows import Array
 from qnlog.engine.scheduling import running_on
@@ -123,6 +124,7 @@ def in_fewest_passes(
             read_log(opened, options, receiver=one_pass, **choice) as log,
         ):
             return use(log, one_pass)
+        give_back_freed_memory()
     with read_log(opened, options, **choice) as log:
         return use(log, None)
 
@@ -158,21 +160,21 @@ def fit(measured: Measured, checked: Checked) -> Fitted:
     balanced = slices if measurement.is_load_test else checked.balanced
     workload = find_workload(measurement, slices, options)
     evidence = Evidence(measurement, measurement.detail, checked.flow_balance, workload.kind != WorkloadKind.OPEN)
-    found = fit_network(measurement, slices, balanced, workload)
-    found = fit_classes(found, measurement, parts, balanced, workload, options)
-    # Losses aside, the load of an unbalanced log is not one that the system could carry.
-    is_overloaded = found.is_unbalanced and not beyond_the_solvers(measurement, slices)
-    shape = LoadShape() if is_overloaded or measurement.is_load_test else find_load_shape(measurement, slices)
-    has_plateau = found.network is not None and any(flow.servers.capacity for flow in measurement.devices)
-    if has_plateau:
-        found = with_plateau_model(found, measurement)
-    elif not found.is_unbalanced and not (measurement.threads and measurement.threads.interval):
-        found = calibrate(found, evidence, parts, shape.cycle)
-    estimated_users = workload.users if workload.is_closed and options.think is None else None
-    draws = draw(measurement, slices, found.wait_errors, shape.cycle is not None, estimated_users)
     with Beside() as beside:
         checking = beside.start(check_assumptions, evidence)
         system, replay_check = replay_as_logged(evidence, slices)
+        found = fit_network(measurement, slices, balanced, workload)
+        found = fit_classes(found, measurement, parts, balanced, workload, options)
+        # Losses aside, the load of an unbalanced log is not one that the system could carry.
+        is_overloaded = found.is_unbalanced and not beyond_the_solvers(measurement, slices)
+        shape = LoadShape() if is_overloaded or measurement.is_load_test else find_load_shape(measurement, slices)
+        has_plateau = found.network is not None and any(flow.servers.capacity for flow in measurement.devices)
+        if has_plateau:
+            found = with_plateau_model(found, measurement)
+        elif not found.is_unbalanced and not (measurement.threads and measurement.threads.interval):
+            found = calibrate(found, evidence, parts, shape.cycle)
+        estimated_users = workload.users if workload.is_closed and options.think is None else None
+        draws = draw(measurement, slices, found.wait_errors, shape.cycle is not None, estimated_users)
         assumptions = checking.result()
     replaying = prepare_replay(evidence, slices, system, replay_check, assumptions, shape.peak)
     if has_plateau and not replaying.obstacle:

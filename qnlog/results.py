@@ -137,7 +137,7 @@ class LogResult(Result):
 
 
 # It may have millions of rows, and the JSON has none of them. Set in the class, this would count as a default.
-LogResult.windows = _TableOnDemand("windows")  # type: ignore[assignment, misc]
+LogResult.windows = _TableOnDemand("windows")  # type: ignore[assignment]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

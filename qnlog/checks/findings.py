@@ -121,6 +121,8 @@ class DeviceFindings:
         if np.isnan(flow.completions[0]) and not flow.watched and np.nansum(flow.arrivals) >= FEW_VISITS:
             what = f"{count(flow.arrivals.sum(), 'job')} arrived, and not one completion was logged. {advice}"
             return [self._breach(0, self.grid.slices, Cause.MISSING_EVENTS, what, flow.arrivals.sum())]
+        if not flow.lost_lines.any():
+            return []
         visits = np.nan_to_num(np.fmax(flow.arrived, flow.completed))
         episodes = find_excess(flow.lost_lines, visits, LOST_LINE_SHARE, self.grid)
         if not episodes:

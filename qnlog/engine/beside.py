@@ -1,6 +1,6 @@
 """Work that goes on in another thread meanwhile. It gains only where NumPy or a compiled loop does most of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from typing import Any, Self, TypeVar
@@ -9,16 +9,31 @@ Result = TypeVar("Result")
 
 
 class Beside:
-    """One thread, which takes its work in turn. Leaving waits for what it has begun, and drops the rest."""
+    """With one thread, work is done in turn. Leaving waits for what it has begun, and drops the rest."""
 
-    def __init__(self) -> None:
-        self._thread = ThreadPoolExecutor(1, "qnlog-beside")
+    def __init__(self, threads: int = 1) -> None:
+        self._pool = ThreadPoolExecutor(threads, "qnlog-beside")
 
     def start(self, work: Callable[..., Result], *arguments: Any) -> Future[Result]:
-        return self._thread.submit(copy_context().run, work, *arguments)
+        return self._pool.submit(copy_context().run, work, *arguments)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._thread.shutdown(cancel_futures=True)
+        self._pool.shutdown(cancel_futures=True)
+
+
+def ahead(items: Iterator[Result]) -> Iterator[Result]:
+    """Each is made while the one before is used. None may be None."""
+    with Beside() as beside:
+        coming = beside.start(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = beside.start(next, items, None)
+            yield item
+
+
+def side_by_side(work: Callable[..., Result], *arguments: Iterable[Any]) -> list[Result]:
+    """As `map`, on two threads. More gain little, as the work around the loops holds the interpreter."""
+    with Beside(threads=2) as beside:
+        return [each.result() for each in [beside.start(work, *own) for own in zip(*arguments, strict=True)]]

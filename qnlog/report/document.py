@@ -48,6 +48,8 @@ def to_json(content: dict[str, Any]) -> str:
 
 def _plain(value: Any) -> Any:
     """A table indexed by device becomes an object, and any other a list of rows."""
+    if value is None or type(value) in (str, int, float):
+        return None if value != value else value
     if isinstance(value, pd.DataFrame):
         return _plain(value.to_dict("index") if value.index.name else value.to_dict("records"))
     if is_dataclass(value):

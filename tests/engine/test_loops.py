@@ -6,11 +6,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from qnlog.engine.grouping import Groups
 from qnlog.engine.rows import NEVER, NONE
 from qnlog.engine.searching import places_in
+from qnlog.ingest.parse.text_loops import whole_numbers
+from qnlog.ingest.parse.values import map_names
 from tests.support.paths import SAMPLES
 
 LOOP = """
@@ -74,3 +77,17 @@ def test_a_report_needs_no_numba_once_its_loops_are_compiled(report):
     report(log := SAMPLES / "three-tier.csv")
     code = f"import sys, qnlog; qnlog.analyze({str(log)!r}); print('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+
+
+@pytest.mark.parametrize("kinds", [1, 7, 20_000])
+def test_names_are_coded_as_a_dictionary_would(kinds):
+    names = [f"é{each}" * (each % 4) for each in np.random.default_rng(0).integers(kinds, size=60_000)]
+    codes = {name: code for code, name in enumerate(dict.fromkeys(names[3:]))}
+    found = map_names(pa.array(names)[3:], lambda distinct: [codes[name] for name in distinct], np.int16)
+    assert found.tolist() == [codes[name] for name in names[3:]]
+
+
+def test_only_plain_digits_are_whole_numbers():
+    assert whole_numbers(pa.array(["x", "0", "10", "9" * 18])[1:]).tolist() == [0, 10, 10**18 - 1]
+    for odd in ("", "01", "1 ", "-1", "1.0", "9" * 19, None):
+        assert whole_numbers(pa.array(["1", odd])) is None

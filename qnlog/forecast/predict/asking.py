@@ -1,20 +1,17 @@
 """What-ifs that are asked after the report is made, without the log."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
 import pandas as pd
 
+from qnlog.engine.beside import side_by_side
 from qnlog.forecast.fit.fitted_model import FittedModel
 from qnlog.forecast.predict.from_model import Forecast, prediction_table
 from qnlog.forecast.predict.prediction_row import Effort
 from qnlog.forecast.predict.predictions import predict
 from qnlog.forecast.predict.scenarios import Scenario
-
-# Replay's loop lets go of the interpreter, but the work around it does not, so more threads gain little.
-_THREADS = 2
 
 
 @dataclass(frozen=True)
@@ -26,6 +23,5 @@ class Asker:
     check: Callable[[Forecast], Forecast] | None = None
 
     def answer(self, scenarios: Sequence[Scenario], efforts: Sequence[Effort]) -> pd.DataFrame:
-        with ThreadPoolExecutor(_THREADS, "qnlog") as pool:
-            table = prediction_table(list(pool.map(partial(predict, self.fitted), scenarios, efforts)))
+        table = prediction_table(side_by_side(partial(predict, self.fitted), scenarios, efforts))
         return self.check(replace(self.unchecked, what_if=table, sizing=())).what_if if self.check else table

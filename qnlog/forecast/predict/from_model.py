@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from qnlog.checks.flow_balance import Interval
+from qnlog.engine.beside import side_by_side
 from qnlog.forecast.fit.fitted_model import FittedModel
 from qnlog.forecast.modelfile.model_writer import describe_model
 from qnlog.forecast.predict.bottleneck import Bottleneck, find_bottleneck
@@ -82,7 +84,7 @@ def forecast_model(
 ) -> tuple[Forecast, Solution | None]:
     """Also gives the solution with no change. `overload` is a peak load, as a factor on the model's."""
     model = fitted.model
-    predictions = [predict(fitted, scenario) for scenario in asked]
+    predictions = side_by_side(partial(predict, fitted), asked)
     if model is None:
         sizing = _sizing(fitted, [NO_CHANGE, *asked], [predict(fitted, NO_CHANGE), *predictions], targets)
         nothing = Forecast(
@@ -115,7 +117,7 @@ def forecast_model(
     is_solvable, ceiling = today.stable is not None, bottleneck.max_throughput
     suggested = suggest_scenarios(network, users, overload, bool(replaying and replaying.obstacle)) if ceiling else []
     scenarios = asked + [each for each in suggested if each.changes not in [other.changes for other in asked]]
-    predictions += [predict(fitted, scenario) for scenario in scenarios[len(asked) :]]
+    predictions += side_by_side(partial(predict, fitted), scenarios[len(asked) :])
     sized = len(asked) + bool(overload and ceiling and not users and suggested[0] in scenarios)
     # Curves and the ladder are the solvers' alone.
     is_steady = ceiling is not None and not (replaying and replaying.obstacle)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from qnlog.engine.beside import ahead
 from qnlog.errors import QnlogError
 from qnlog.ingest.files.line_marks import LineMarker, Mark
 
@@ -110,7 +111,7 @@ def _encoding_of(head: bytes, name: str) -> str:
 def _is_utf8(file: TextFile, marker: LineMarker) -> bool:
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        for chunk in file.chunks(marker.chunk_bytes):
+        for chunk in ahead(file.chunks(marker.chunk_bytes)):
             marker.add(chunk)
             if decoder.getstate()[0] or not chunk.isascii():
                 decoder.decode(chunk)

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from qnlog.compiling import compiled
 from qnlog.engine.rows import NONE, SECOND, Array, unsigned
 from qnlog.formatting import same_name
+from qnlog.ingest.parse.text_loops import MAX_DIGITS, few_names, whole_numbers
 from qnlog.ingest.parse.vocabulary import NOT_AN_EVENT, event_kind
 
 _NO_VALUE = ["", "-", "null", "none", "nan", "nat", "na", "n/a", "\\n", "<na>"]
@@ -21,7 +22,6 @@ _WITH_UNITS = "^(?:{}|{})$".format(
     "".join(rf"(?:(?P<{name}>\d+(?:\.\d+)?) ?(?:{words}) ?)?" for name, words in _UNIT_WORDS.items()),
     r"(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)",
 )
-_MAX_DIGITS, _ZERO = 18, ord("0")
 
 
 def as_text(column: pa.Array) -> pa.Array:
@@ -51,8 +51,13 @@ def as_numpy(column: pa.Array) -> Array:
 
 def distinct(column: pa.Array) -> tuple[pa.Array, Array]:
     """Each value once, as text, and each row's place among them."""
+    values, rows = _encoded(column)
+    return as_text(values), rows
+
+
+def _encoded(column: pa.Array) -> tuple[pa.Array, Array]:
     encoded = pc.dictionary_encode(column if column.type == pa.string() else as_text(column), null_encoding="encode")
-    return as_text(encoded.dictionary), as_numpy(encoded.indices)
+    return encoded.dictionary, as_numpy(encoded.indices)
 
 
 def map_names(column: pa.Array, codes_of: Callable[[list[str]], list[int]], dtype: type) -> Array:
@@ -60,15 +65,14 @@ def map_names(column: pa.Array, codes_of: Callable[[list[str]], list[int]], dtyp
 
     `codes_of` is given the distinct values that are in use, in the order of their first rows.
     """
-    if not pa.types.is_dictionary(column.type) or column.null_count:
-        column = pc.dictionary_encode(column if column.type == pa.string() else as_text(column), null_encoding="encode")
-    rows, used = (
-        unsigned(as_numpy(column.indices).astype(np.int32, copy=False)),
-        np.empty(len(column.dictionary), np.int64),
-    )
-    codes, found = np.zeros(len(used), np.int16), np.empty(len(rows), np.int16)
+    if pa.types.is_dictionary(column.type) and not column.null_count:
+        names, rows = column.dictionary, as_numpy(column.indices)
+    else:
+        names, rows = few_names(column) or _encoded(column)
+    rows, used = unsigned(rows if rows.itemsize == 4 else rows.astype(np.int32)), np.empty(len(names), np.int64)
+    codes, found = np.zeros(len(names), np.int16), np.empty(len(rows), np.int16)
     used = used[: _list_used(used, np.zeros(len(used), bool), rows)]
-    codes[used] = codes_of(list(map(same_name, as_text(column.dictionary.take(used)).to_pylist())))
+    codes[used] = codes_of(list(map(same_name, as_text(names.take(used)).to_pylist())))
     _look_up(found, codes, rows)
     return found.astype(dtype, copy=False)
 
@@ -115,17 +119,11 @@ def as_ids(column: pa.Array) -> Array:
                 if column.null_count
                 else numbers.astype(np.int64, copy=False)
             )
-    if column.type == pa.string() and len(column) and not column.null_count:
-        _, offsets, data = column.buffers()
-        offsets, ids = (
-            np.frombuffer(offsets, np.uint32, len(column) + 1, 4 * column.offset),
-            np.empty(len(column), np.int64),
-        )
-        if data is not None and _read_whole_numbers(ids, offsets, np.frombuffer(data, np.uint8)):
-            return ids
+    if (plain := whole_numbers(column)) is not None:
+        return plain
     text, rows = distinct(column)
     length = pc.binary_length(text)
-    is_long = pc.or_(pc.and_(pc.starts_with(text, "0"), pc.greater(length, 1)), pc.greater(length, _MAX_DIGITS))
+    is_long = pc.or_(pc.and_(pc.starts_with(text, "0"), pc.greater(length, 1)), pc.greater(length, MAX_DIGITS))
     is_number = pc.and_not(pc.ascii_is_decimal(text), is_long)
     ids = as_numpy(pc.if_else(is_number, text, "0").cast(pa.int64())).copy()
     if is_number.false_count:
@@ -135,21 +133,6 @@ def as_ids(column: pa.Array) -> Array:
         hashes = -1 - (hash_array(as_numpy(names), categorize=False) >> np.uint64(2)).astype(np.int64)
         ids[~as_numpy(is_number)] = np.where(is_blank(names), NONE, hashes)
     return ids.take(rows)
-
-
-@compiled(fills=1)
-def _read_whole_numbers(numbers: Array, offsets: Array, text: Array) -> int:
-    """Whether all are digits alone, few enough, and with no zero in front."""
-    for row in range(len(numbers)):
-        number, first, end = 0, offsets[row], offsets[row + 1]
-        if end == first or end - first > _MAX_DIGITS or (text[first] == _ZERO and end - first > 1):
-            return False
-        for place in range(first, end):
-            if not _ZERO <= text[place] <= _ZERO + 9:
-                return False
-            number = 10 * number + np.int64(text[place]) - _ZERO  # type: ignore[assignment]
-        numbers[row] = number
-    return True
 
 
 def as_durations(column: pa.Array, unit: int | None) -> Array:
@@ -193,7 +176,7 @@ def split_numbers(column: pa.Array) -> tuple[Array, Array]:
         # The shortest text of a float is what was meant; its binary value is off by up to 120 ns at epoch seconds.
         column = column.cast(pa.string())
     text = as_text(column)
-    if not pc.ascii_is_decimal(text).false_count and (pc.max(pc.binary_length(text)).as_py() or 0) <= _MAX_DIGITS:
+    if not pc.ascii_is_decimal(text).false_count and (pc.max(pc.binary_length(text)).as_py() or 0) <= MAX_DIGITS:
         return split_numbers(text.cast(pa.int64()))
     text = pc.replace_substring(_without_thousands_separators(text), ",", ".")
     value = as_numpy(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, "nan").cast(pa.float64()))

@@ -23,7 +23,7 @@ _BATCHES_KEPT = 3
 # Room for the splits that are read ahead.
 _MEMORY_SCALE = 16
 # The sample is kept in many small pieces, and freed memory would pile up between them.
-_ROWS_BETWEEN_TIDYING = 10_000_000
+_ROWS_BETWEEN_TIDYING = 5_000_000
 
 
 class Receiver(Protocol):

@@ -1,6 +1,7 @@
 """Lost lines where no ids pair the rest: they show as a level whose floor ratchets away from zero."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -54,10 +55,14 @@ class _Blocks:
         self._edges = np.append(self._firsts, len(entering))
         self.level = level
         self.floor = np.minimum.reduceat(sweep.floor(level), self._firsts)
-        self.peak = np.maximum.reduceat(sweep.peak(level), self._firsts)
+        self._sweep = sweep
         self.moves = np.diff(self.floor)
         self.raised = self.floor > 0
         self.seconds, self.entering = self.total(seconds), self.total(entering)
+
+    @cached_property
+    def peak(self) -> Array:
+        return np.maximum.reduceat(self._sweep.peak(self.level), self._firsts)
 
     def total(self, by_slice: Array) -> Array:
         return np.add.reduceat(by_slice, self._firsts)

@@ -62,6 +62,8 @@ class Gaps:
 class DeviceSweep:
     """`floors` and `peaks` hold each level's least and greatest value by slice.
 
+    Nothing needs the peak of those waiting.
+
     `by_spell` is by level and then by each of SPELLS parts of the period.
     """
 

@@ -35,7 +35,7 @@ DEVICE = _record(
         is_followed follows_serving may_lack_starts reached now bucket slice_end spell bin bin_end run_start left
         present serving present_after serving_after arrivals completions probes probed_stay
         least_present least_serving least_waiting arrival_gaps service_gaps
-        present_floor serving_floor waiting_floor present_peak serving_peak waiting_peak""",
+        present_floor serving_floor waiting_floor present_peak serving_peak""",
     float64="""
         present_area serving_area since_arrival since_completion
         arrival_seconds arrival_squares service_seconds service_squares""",
@@ -50,8 +50,8 @@ INTERVAL = _record(int64="time nanoseconds", int32="device present serving arriv
 class BySlice(NamedTuple):
     """Each ends in the axes of device and bucket.
 
-    `counts` begin with the kind of event. `areas` begin with jobs present and in service, and are in nanoseconds.
-    `floors` and `peaks` have those waiting too. `gaps` count those of arrivals and of completions, and `gap_sums` have
+    `counts` begin with the kind of event. `areas` begin with jobs present and in service, and are in nanoseconds. So do
+    `peaks`, and `floors` have those waiting too. `gaps` count those of arrivals and of completions, and `gap_sums` have
     the sum and the sum of squares of each.
     """
 
@@ -187,7 +187,7 @@ def _enter_recent(state: State, own: Any, code: int) -> None:
         queued = waiting * own.follows_serving
         own.present_floor, own.present_peak = min(own.present_floor, present), max(own.present_peak, present)
         own.serving_floor, own.serving_peak = min(own.serving_floor, serving), max(own.serving_peak, serving)
-        own.waiting_floor, own.waiting_peak = min(own.waiting_floor, waiting), max(own.waiting_peak, waiting)
+        own.waiting_floor = min(own.waiting_floor, waiting)
         own.present_area += lasts * present
         own.serving_area += lasts * serving
         if own.may_lack_starts and present > 1:
@@ -257,12 +257,12 @@ def _close_slice(by_slice: BySlice, own: Any, code: int) -> None:
     areas[0, code, at], areas[1, code, at] = own.present_area, own.serving_area
     floors[0, code, at], peaks[0, code, at] = own.present_floor, own.present_peak
     floors[1, code, at], peaks[1, code, at] = own.serving_floor, own.serving_peak
-    floors[2, code, at], peaks[2, code, at] = own.waiting_floor, own.waiting_peak
+    floors[2, code, at] = own.waiting_floor
     gaps[0, code, at], gaps[1, code, at] = own.arrival_gaps, own.service_gaps
     gap_sums[0, 0, code, at], gap_sums[0, 1, code, at] = own.arrival_seconds, own.arrival_squares
     gap_sums[1, 0, code, at], gap_sums[1, 1, code, at] = own.service_seconds, own.service_squares
     own.present_floor = own.serving_floor = own.waiting_floor = _MOST_JOBS
-    own.present_peak = own.serving_peak = own.waiting_peak = -_MOST_JOBS
+    own.present_peak = own.serving_peak = -_MOST_JOBS
     own.present_area = own.serving_area = 0.0
     own.arrival_gaps = own.service_gaps = 0
     own.arrival_seconds = own.arrival_squares = own.service_seconds = own.service_squares = 0.0

@@ -79,7 +79,7 @@ class Sweeper:
             counts=np.zeros((len(Kind), shape[0], shape[1] + 1), np.int32),
             areas=np.zeros((2, *shape)),
             floors=np.zeros((len(LEVELS), *shape), np.int32),
-            peaks=np.zeros((len(LEVELS), *shape), np.int32),
+            peaks=np.zeros((2, *shape), np.int32),
             gaps=np.zeros((2, *shape), np.int32),
             gap_sums=np.zeros((2, 2, *shape)),
         )
