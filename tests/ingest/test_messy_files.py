@@ -214,3 +214,11 @@ def test_returns_alone_as_line_ends(report, write, samples):
 )
 def test_a_point_that_may_part_thousands_is_refused(cli, write, log):
     assert_trouble(cli("report", write(log)), "line 3", "thousands")
+
+
+@pytest.mark.parametrize(("rate", "copies", "is_warned_of"), [(20_000, 1, False), (2, 2, True)])
+def test_rows_that_are_alike_because_many_come_in_each_tick(rate, copies, is_warned_of, json_of):
+    arrival = (EPOCH + np.random.default_rng(0).exponential(1 / rate, 2000).cumsum()).round(3)
+    rows = pd.DataFrame({"device": "web", "arrival": arrival, "completion": arrival + 0.002})
+    pd.concat([rows] * copies).to_csv("log.csv", index=False, float_format="%.3f")
+    assert any("repeat another" in each for each in json_of("measure", "log.csv")["warnings"]) == is_warned_of

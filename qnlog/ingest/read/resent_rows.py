@@ -10,7 +10,7 @@ from qnlog.ingest.table.cells import LINE_IDS
 # A batch is sent again soon after the first time, and a few of the log's own batches are enough to show a habit.
 _BATCHES_JUDGED = 4
 _MIN_ROWS, _MIN_SHARE = 5, 0.005
-# Without ids, rows are alike by chance far less often than they merely end together.
+# Without ids, chance makes rows alike no more often than it has them merely end together, or be alike a tick apart.
 _TIMES_CHANCE = 5
 
 
@@ -25,10 +25,15 @@ def resent_rows(log: Log) -> list[str]:
             is_coarse = any(not (rows[name] % SECOND).any() for name in ("end", "arrival") if name in rows)
             if (spool is log.events or is_coarse) and not has_id.all():
                 continue
-            columns = [rows[name] for name in (*times, "device", "user", "job_class")]
-            alike = _repeats(mixed(*columns, rows["job"] * has_id))
-            together = _repeats(mixed(rows[times[0]], rows["device"])) - alike
-            repeats += alike * bool(has_id.all() or alike > _TIMES_CHANCE * together)
+            others = [rows["device"], rows["user"], rows["job_class"], rows["job"] * has_id]
+            hashes = mixed(*(rows[name] for name in times), *others)
+            alike = _repeats(hashes)
+            if alike and not has_id.all():
+                together = _repeats(mixed(rows[times[0]], rows["device"])) - alike
+                later = (np.where(rows[name] == NONE, NONE, rows[name] + log.clock.tick) for name in times)
+                a_tick_apart = np.isin(mixed(*later, *others), hashes).sum()
+                alike *= bool(alike > _TIMES_CHANCE * max(together, a_tick_apart))
+            repeats += alike
             rows_judged += batch.size
     if repeats < max(_MIN_ROWS, _MIN_SHARE * rows_judged):
         return []
