@@ -37,8 +37,7 @@ class Histogram:
 
 @dataclass(frozen=True)
 class Gaps:
-    """The count, sum and sum of squares of the gaps between a device's arrivals, or its completions, in a few groups.
-    """
+    """In a few groups: the count, sum and sum of squares of the gaps between arrivals, or between completions."""
 
     moments: Array = field(default_factory=lambda: np.zeros((3, 1)))
 
