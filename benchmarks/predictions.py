@@ -3,17 +3,14 @@
 python benchmarks/predictions.py [--seed N] [--cache DIR]
 """
 
-import argparse
 import itertools
-import pickle
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from ciw_systems import NAMES, SHAPES, THINK_TIME, Station, System, outcome, simulate, visit_ratios
+from simulated_cases import cached, run_cases
 
 import qnlog
 
@@ -59,14 +56,11 @@ def make_cases(seed: int) -> list[Case]:
 
 
 def run(case: Case, cache: Path | None = None, scale: float = 1.0) -> dict[str, object]:
-    kept = cache and cache / f"{case.seed}.pickle"
-    if kept and kept.exists():
-        log, truth = pickle.loads(kept.read_bytes())
-    else:
+    def log_and_truth() -> tuple[pd.DataFrame, tuple[float, float]]:
         log = simulate(case.system, LOG_SECONDS * scale, case.seed)
-        truth = outcome(case.system.changed(case.change), TRUTH_SECONDS * scale, case.seed + 1)
-        if kept:
-            kept.write_bytes(pickle.dumps((log, truth)))
+        return log, outcome(case.system.changed(case.change), TRUTH_SECONDS * scale, case.seed + 1)
+
+    log, truth = cached(cache, str(case.seed), log_and_truth)
     found = qnlog.analyze(log if case.has_starts else log.drop(columns="start"), what_if=case.change)
     row = {"system": case.label, "starts": case.has_starts, "change": case.change, "trust": found.trust.level}
     predicted = found.what_if.iloc[0]
@@ -94,12 +88,7 @@ def run(case: Case, cache: Path | None = None, scale: float = 1.0) -> dict[str, 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=2)
-    parser.add_argument("--cache", type=Path, help="a folder in which to keep the simulations")
-    arguments = parser.parse_args()
-    with ProcessPoolExecutor() as pool:
-        table = pd.DataFrame(pool.map(partial(run, cache=arguments.cache), make_cases(arguments.seed)))
+    table = run_cases(__doc__, make_cases, run)
     errors = ["throughput", "response_time", "ceiling"]
     shown = table[["system", "starts", "change", "trust", *errors, "response_time_covered"]]
     print(shown.to_string(formatters=dict.fromkeys(errors, "{:+.1%}".format)))

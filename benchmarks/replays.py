@@ -3,17 +3,14 @@
 python benchmarks/replays.py [--seed N] [--cache DIR]
 """
 
-import argparse
 import itertools
-import pickle
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import ciw
 import numpy as np
 import pandas as pd
+from simulated_cases import cached, run_cases
 
 import qnlog
 
@@ -123,14 +120,11 @@ def outcome(visits: pd.DataFrame) -> dict[str, float]:
 
 
 def run(case: Case, cache: Path | None = None) -> dict[str, object]:
-    kept = cache and cache / f"replay-{case.seed}.pickle"
-    if kept and kept.exists():
-        log, truth = pickle.loads(kept.read_bytes())
-    else:
+    def log_and_truth() -> tuple[pd.DataFrame, dict[str, float]]:
         log = simulate(case.desk, LOG_DAYS, case.seed)
-        truth = outcome(simulate(case.desk.changed(case.change), TRUTH_DAYS, case.seed + 1))
-        if kept:
-            kept.write_bytes(pickle.dumps((log, truth)))
+        return log, outcome(simulate(case.desk.changed(case.change), TRUTH_DAYS, case.seed + 1))
+
+    log, truth = cached(cache, f"replay-{case.seed}", log_and_truth)
     found = qnlog.analyze(log, what_if=case.change).to_dict()
     what_if = found["what_if"][0]
     # The truth is of whole days, so a surge that the baseline leaves out is asked about through `whole_period`.
@@ -150,12 +144,7 @@ def run(case: Case, cache: Path | None = None) -> dict[str, object]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=2)
-    parser.add_argument("--cache", type=Path, help="a folder in which to keep the simulations")
-    arguments = parser.parse_args()
-    with ProcessPoolExecutor() as pool:
-        table = pd.DataFrame(pool.map(partial(run, cache=arguments.cache), make_cases(arguments.seed)))
+    table = run_cases(__doc__, make_cases, run)
     errors = ["mean", "p95", "p99", "lost"]
     print(table.to_string(formatters=dict.fromkeys(errors, "{:+.1%}".format)))
     for quantity in errors:

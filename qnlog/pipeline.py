@@ -168,7 +168,7 @@ def fit(measured: Measured, checked: Checked) -> Fitted:
         # Losses aside, the load of an unbalanced log is not one that the system could carry.
         is_overloaded = found.is_unbalanced and not beyond_the_solvers(measurement, slices)
         shape = LoadShape() if is_overloaded or measurement.is_load_test else find_load_shape(measurement, slices)
-        has_plateau = found.network is not None and any(flow.servers.capacity for flow in measurement.devices)
+        has_plateau = found.network is not None and measurement.has_plateau_capacity
         if has_plateau:
             found = with_plateau_model(found, measurement)
         elif not found.is_unbalanced and not (measurement.threads and measurement.threads.interval):

@@ -38,6 +38,10 @@ class Groups(NamedTuple):
         sizes = self.ends - self.firsts
         return self.order.take(np.repeat(self.ends - np.cumsum(sizes), sizes) + np.arange(sizes.sum()))
 
+    def first_of(self, column: Array) -> Array:
+        """Its value in each group's first row."""
+        return column.take(self.order.take(self.firsts))
+
     def sorted_by(self, first: Array, second: Array, device: Array) -> Self:
         """Each group's rows by three columns. Ties go by row."""
         _sort_each(order := self.order.copy(), self.firsts, self.ends, first, second, device)

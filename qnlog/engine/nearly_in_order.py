@@ -92,7 +92,7 @@ class JobOrder:
         if size(self._held[0]) > ROWS_OF_SLACK:
             raise NotInOnePassError
         # Ids that count up are kept as runs, and then take no room.
-        ids = rows["job"].take(jobs.order.take(jobs.firsts[is_over]))
+        ids = jobs.only(is_over).first_of(rows["job"])
         begins = begins_run(ids - np.arange(len(ids)))
         self._ids.append({"job": ids[begins], "last": ids[np.roll(begins, -1)]})
         # Ever less often, as each check reads them all.

@@ -65,6 +65,11 @@ class Measurement:
     def is_load_test(self) -> bool:
         return self.curve is not None and self.curve.baseline is not None
 
+    @property
+    def has_plateau_capacity(self) -> bool:
+        """Whether a device has its capacity from where throughput levelled off."""
+        return any(flow.servers.capacity for flow in self.devices)
+
     def rates_while_open(self, slices: Array) -> Rates:
         rates = self.system.rates(self.grid, slices)
         factor = float(self.grid.seconds[slices].sum() / (self.open_seconds[slices].sum() or np.nan))
@@ -110,14 +115,8 @@ def _with_curve(measurement: Measurement, log: Log) -> Measurement:
 
 
 def measurement_of(premises: Premises, passed: Passed, given: dict[int, Servers], reference: int | None) -> Measurement:
-    log, grid, bins, pairing, jobs, users = (
-        premises.log,
-        premises.grid,
-        premises.bins,
-        passed.pairing,
-        passed.jobs,
-        passed.users,
-    )
+    log, grid, bins = premises.log, premises.grid, premises.bins
+    pairing, jobs, users = passed.pairing, passed.jobs, passed.users
     flows = with_amounts(measure_devices(log, grid, bins, passed.swept, pairing, given), log, grid, given)
     opening_hours = None
     if (

@@ -43,7 +43,7 @@ def fit_classes(
 
     if options.users is not None or options.think is not None:
         return blended("--users and --think do not say how the users divide among them")
-    if any(flow.servers.capacity for flow in whole.devices):
+    if whole.has_plateau_capacity:
         return blended("a plateau shows the capacity for their mix alone")
     if workload.pace or (workload.is_closed and whole.users is None):
         return blended("the log does not show which users send which")

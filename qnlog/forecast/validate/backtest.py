@@ -40,7 +40,7 @@ class Backtest:
 
 def run_backtest(evidence: Evidence, whole: Fit, workload: Workload) -> Backtest:
     measurement, slices, curve = evidence.measurement, whole.slices, evidence.measurement.curve
-    if curve and curve.plateau and whole.network and any(flow.servers.capacity for flow in measurement.devices):
+    if curve and curve.plateau and whole.network and measurement.has_plateau_capacity:
         return _on_the_curve(curve, curve.plateau, whole.network)
     if curve and curve.baseline:
         slices = np.isin(np.arange(len(slices)), pooled(curve.steps).slices)

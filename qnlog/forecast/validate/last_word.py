@@ -50,8 +50,8 @@ def last_word(forecast: Forecast, fit: Fit, measurement: Measurement, targets: T
     forecast = _with_doubt_in_servers(forecast, measurement)
     if reason := _why_waits_are_unknown(fit, measurement):
         forecast = _without_waits(forecast, reason, loses_jobs=bool(fit.table["drops"].sum()))
-    if measurement.curve and (Trait.TIMED_FROM_OUTSIDE in measurement.traits or _has_plateau_model(measurement)):
-        forecast = against_the_curve(forecast, fit, measurement.curve, _has_plateau_model(measurement))
+    if measurement.curve and (Trait.TIMED_FROM_OUTSIDE in measurement.traits or measurement.has_plateau_capacity):
+        forecast = against_the_curve(forecast, fit, measurement.curve, measurement.has_plateau_capacity)
     forecast = _rising_with_load(forecast)
     return replace(forecast, sizing=_checked_sizing(fit, forecast.sizing, targets))
 
@@ -263,7 +263,3 @@ def _checked_sizing(fit: Fit, rows: tuple[Sizing, ...], targets: Targets) -> tup
         if is_far_off or is_contradicted:
             return with_note(f"This is {'optimistic' if modelled < logged_value else 'pessimistic'}: {doubt}.")
     return rows
-
-
-def _has_plateau_model(measurement: Measurement) -> bool:
-    return any(flow.servers.capacity for flow in measurement.devices)

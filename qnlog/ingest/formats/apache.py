@@ -7,7 +7,7 @@ from functools import partial
 from qnlog.errors import QnlogError
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.formats import haproxy_format
-from qnlog.ingest.formats.containers.lines import literal
+from qnlog.ingest.formats.containers.lines import COMMON_TIME, literal
 from qnlog.ingest.formats.format import Format, TextReader
 from qnlog.ingest.formats.request_log import Dialect, lay_out, table_of_lines
 from qnlog.ingest.log import Trait
@@ -17,7 +17,6 @@ from qnlog.options import Options
 COMBINED_WITH_TIME = '%h %l %u %t "%r" %>s %b "%{Referer}i" "%{User-Agent}i" %D'
 
 _DIRECTIVE = re.compile(r"%\((?:\{(.*?)\})?(\w)\)s|%[<>]?(?:!?[\d,]+)?(?:\{(.*?)\})?[<>]?(\^t[io]|[A-Za-z%])")
-_COMMON_TIME = r"\[(?P<time>\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4})\]"
 _REQUEST = r'(?:(?P<method>[A-Z]+) (?P<path>[^\s?"]*))?(?:[^"\\]|\\.)*?'
 _NAMES = {"h": "client", "a": "client", "s": "status", "v": "vhost", "V": "vhost", "U": "path", "m": "method"}
 _UNITS = {"D": "us", "T": "s"}
@@ -81,7 +80,7 @@ def _time_pattern(argument: str, has_time: bool) -> tuple[str, tuple[str, str] |
     if has_time:
         return ".*?", None
     if not argument:
-        return _COMMON_TIME, None
+        return COMMON_TIME, None
     any_time = re.sub("\\\\%[A-Za-z]", r"[\\w:/+-]+", literal(argument)) if "%" in argument else r"\d+"
     return f"(?P<time>{any_time})", None
 

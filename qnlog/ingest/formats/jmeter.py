@@ -91,9 +91,9 @@ def _decode(cells: Cells, nesting: Nesting, usual: float) -> Iterator[Rows]:
         label = pc.replace_substring_regex(label, SUB_RESULT_SUFFIX, "")
         cells.set_aside(reasons.SUB_RESULT, has_suffix & is_in(label, nesting.with_parts), "class")
 
-    failed = cells.matches("status", "(?i)false")
-    rejected = were_rejected(failed, cells.column("code"), cells.durations(), usual)
-    visits = requests(cells, rejected) | cells.identities(is_a_job=True)
+    failed, lasts = cells.matches("status", "(?i)false"), cells.durations()
+    rejected = were_rejected(failed, cells.column("code"), lasts, usual)
+    visits = requests(cells, rejected, lasts) | cells.identities(is_a_job=True)
     if cells.has("host") and cells.has("user"):
         visits["user"] = mixed(visits["user"], cells.ids("host")) >> 1
     used = cells.account(visits)

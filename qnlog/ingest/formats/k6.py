@@ -57,13 +57,14 @@ def _decode(cells: Cells, usual: float) -> Iterator[Rows]:
     failed = np.where(
         cells.blank("expected"), cells.matches("status", _UNEXPECTED), cells.matches("expected", "(?i)false")
     )
-    visits = requests(cells, were_rejected(failed, cells.column("status"), cells.durations(), usual))
+    lasts = cells.durations()
+    visits = requests(cells, were_rejected(failed, cells.column("status"), lasts, usual), lasts)
     visits |= cells.identities(is_a_job=True)
     used = cells.account(visits)
     yield take(visits, used)
     yield failures_among(visits, failed & used)
     # k6 logs its users once a second.
-    counts_users = cells.matches("metric", "vus") & is_point & (cells.durations() != NONE)
+    counts_users = cells.matches("metric", "vus") & is_point & (lasts != NONE)
     at = visits["end"][counts_users]
     yield users_between(at - SECOND, at, as_floats(cells.column("duration"))[counts_users])
 

@@ -1,16 +1,13 @@
 """The request logs of servers, proxies and databases whose lines need no code of their own."""
 
+from qnlog.ingest.formats.containers.lines import COMMON_TIME, ISO_TIME
 from qnlog.ingest.formats.request_log import Dialect, request_log
 from qnlog.ingest.log import LOAD_TEST
 
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _REQUEST = r'"(?:(?P<method>[A-Z]+) (?:\w+://[^/\s"]*)?(?P<path>[^\s?"]*))?(?:[^"\\]|\\.)*"'
-_COMMON = (
-    r"(?P<client>\S+) \S+ \S+ \[(?P<time>\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4})\] "
-    rf"{_REQUEST} (?P<status>\d{{1,3}}|-) \S+"
-)
+_COMMON = rf"(?P<client>\S+) \S+ \S+ {COMMON_TIME} {_REQUEST} (?P<status>\d{{1,3}}|-) \S+"
 _COMBINED = rf"{_COMMON} {_QUOTED} {_QUOTED}"
-_ISO_TIME = r"\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-]\d\d:?\d\d)"
 _TIMED = {"duration": ["duration"], "status": ["status"]}
 _STARTED, _ENDED = _TIMED | {"arrival": ["time"]}, _TIMED | {"completion": ["time"]}
 _GAVE_UP = {"status": "499"}
@@ -56,7 +53,7 @@ ENVOY = request_log(
     Dialect(
         _STARTED | {"device": ["cluster"]},
         "ms",
-        rf"\[(?P<time>{_ISO_TIME})\] {_REQUEST} (?P<status>\d{{1,3}}) (?P<flags>[A-Z,-]+) (?:\S+ \S+ )?(?:{_QUOTED} )?"
+        rf"\[(?P<time>{ISO_TIME})\] {_REQUEST} (?P<status>\d{{1,3}}) (?P<flags>[A-Z,-]+) (?:\S+ \S+ )?(?:{_QUOTED} )?"
         rf'\d+ \d+ (?P<duration>\d+) [\d-]+ {_QUOTED} {_QUOTED} {_QUOTED} "(?P<authority>[^"]*)" "(?P<upstream>[^"]*)"'
         r"(?: (?P<cluster>[^\s\"]\S*))?",
         drops={"flags": _ENVOY_DROPS},
@@ -88,7 +85,7 @@ AWS = request_log(
     "aws",
     "balancer",
     *(
-        Dialect(roles | {"device": ["balancer"]}, "s", rf"^{kind}(?P<time>{_ISO_TIME}) {_AWS_TIMERS}", **_AWS)  # type: ignore[arg-type]
+        Dialect(roles | {"device": ["balancer"]}, "s", rf"^{kind}(?P<time>{ISO_TIME}) {_AWS_TIMERS}", **_AWS)  # type: ignore[arg-type]
         # An application load balancer stamps the reply, and a classic one the request.
         for kind, roles in ((r"(?P<type>https?|h2|grpcs|wss?) ", _ENDED), ("", _STARTED))
     ),

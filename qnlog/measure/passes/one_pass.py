@@ -20,7 +20,7 @@ from qnlog.errors import QnlogError
 from qnlog.ingest.log import Log
 from qnlog.ingest.shapes.pairing import pair_events
 from qnlog.measure.passes.passed import Passed, are_jobs_known, follow_broken
-from qnlog.measure.passes.premises import Premises, Seen, count_in_period
+from qnlog.measure.passes.premises import Premises, Seen, count_in_period, cuts_log
 from qnlog.measure.passes.time_pass import TimePass, columns_to_sweep
 from qnlog.measure.time.load_runs import busy_stretches
 from qnlog.measure.time.occupancy import make_bins
@@ -61,7 +61,7 @@ class OnePass:
         self._follower = self._premises.follower(premises.has_ids)
         self._followed = self._follower.nothing_yet()
         self._columns = columns_to_sweep(bool((premises.profile.follows_only_present & premises.has_ids).any()))
-        self._is_cut = premises.grid.edges[0] > expected.first or premises.grid.edges[-1] < expected.last
+        self._is_cut = cuts_log(premises.grid, expected)
         self._lacks_ids = not premises.has_ids.all()
 
     def add(self, rows: Rows, so_far: Log) -> None:
@@ -121,7 +121,7 @@ class OnePass:
             if new and (is_open := visits["end"] == NONE).any():
                 is_open &= self._premises.profile.logs_ends.take(visits["device"])
                 under_way = visits["job"][is_open]
-                is_over &= ~np.isin(rows["job"].take(jobs.order.take(jobs.firsts)), under_way)
+                is_over &= ~np.isin(jobs.first_of(rows["job"]), under_way)
                 visits = take(visits, ~np.isin(visits["job"], under_way))
         self._by_job.let_go(rows, jobs, is_over)
         self._follow(visits)

@@ -47,7 +47,7 @@ class Premises:
             stretches = seen.stretches if seen else each("Runs", busy_stretches, log.visits.parts("arrival", "end"))
             grid = with_runs(grid, stretches, seen.visits if seen else log.visits.rows)
         bins = make_bins(grid, len(log.codes), events)
-        if in_detail and share_to_sample(events) < 1 and (grid.edges[0] > log.first or grid.edges[-1] < log.last):
+        if in_detail and share_to_sample(events) < 1 and cuts_log(grid, log):
             parts = log.events.parts("time") + log.visits.parts("arrival", "start", "end")
             events = seen.events_in_period if seen else sum(each("Counting", partial(count_in_period, grid), parts))
         return cls(log, grid, bins, share_to_sample(events) if in_detail else None)
@@ -79,8 +79,7 @@ class Premises:
 
     def unpaired_levels(self, paired: Array) -> Array:
         """Repair leaves every visit whole, so only these devices' levels can start above zero."""
-        profile = self.profile
-        return (profile.follows_present | profile.follows_serving) & (~paired | profile.follows_busy)
+        return self.profile.follows_a_level & (~paired | self.profile.follows_busy)
 
     def has_devices_of(self, log: Log) -> bool:
         """Whether that log has the same devices, and each logs the same levels, with or without ids."""
@@ -103,6 +102,10 @@ class Premises:
             and (self.bins and self.bins.width) == (other.bins and other.bins.width)
             and (self.sample_share or 0) >= (other.sample_share or 0)
         )
+
+
+def cuts_log(grid: Grid, log: Log) -> bool:
+    return bool(grid.edges[0] > log.first or grid.edges[-1] < log.last)
 
 
 def count_in_period(grid: Grid, rows: Rows) -> int:

@@ -25,13 +25,7 @@ def percentiles(begin: Array, end: Array) -> dict[str, float | None] | None:
 def percentiles_of(seconds: Array) -> dict[str, float | None] | None:
     if not (known := [percent for percent in _PERCENTS if len(seconds) * (100 - percent) >= 100 * _MIN_JOBS_BEYOND]):
         return None
-    values = dict(
-        zip(
-            known,
-            np.interp(np.array(known) / 100 * (len(seconds) - 1), np.arange(len(seconds)), np.sort(seconds)).tolist(),
-            strict=True,
-        )
-    )
+    values = dict(zip(known, np.percentile(seconds, known).tolist(), strict=True))
     return {f"p{percent}": values.get(percent) for percent in _PERCENTS}
 
 

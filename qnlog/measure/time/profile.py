@@ -74,6 +74,10 @@ class Profile:
         return self.follows_busy | self.follows_starts
 
     @cached_property
+    def follows_a_level(self) -> Array:
+        return self.follows_present | self.follows_serving
+
+    @cached_property
     def follows_only_present(self) -> Array:
         return self.follows_present & ~self.follows_serving
 

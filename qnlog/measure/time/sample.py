@@ -6,11 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qnlog.engine.rows import (
-    Array,
-    Rows,
-    size,
-)
+from qnlog.engine.rows import Array, Rows, size
 from qnlog.engine.searching import places_in
 from qnlog.measure.time.grid import Grid
 

@@ -63,7 +63,7 @@ class Sweeper:
         self._frame = loop.Frame(moves, edges, counting_edges, bin_edges, runs)
 
         devices = np.zeros(len(moves), loop.DEVICE)
-        devices["is_followed"] = profile.follows_present | profile.follows_serving
+        devices["is_followed"] = profile.follows_a_level
         devices["follows_serving"] = profile.follows_serving
         devices["may_lack_starts"] = profile.follows_present & ~profile.follows_busy
         devices["reached"] = devices["now"] = begin

@@ -1,7 +1,6 @@
 """Charts of the model: demands, and throughput and response time against load."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -76,22 +75,29 @@ def _against_arrival_rate(result: Result, curve: pd.DataFrame) -> Iterator[Chart
     yield finish(axes, "Response time against load", keys)
 
 
+def knee_in_users(result: Result) -> float | None:
+    """A paced load's knee is in threads, and the curve against users is not."""
+    return None if result.system.workload == WorkloadKind.PACED else result.bottleneck.knee
+
+
+def draw_users_curve(axes: Axes, curve: pd.DataFrame, quantity: str, unit: float) -> list[Key]:
+    for bound in ("lower", "upper"):
+        axes.plot(curve["users"], curve[f"{quantity}_{bound}"] / unit, "--", color=GREY, linewidth=1)
+    axes.plot(curve["users"], curve[quantity] / unit, color=BLUE)
+    return [Key("MVA", BLUE), _BOUNDS]
+
+
 def _against_users(result: Result, curve: pd.DataFrame) -> Iterator[Chart]:
-    baseline, found = result.baseline, result.bottleneck
-    # A paced load's knee is in threads, and these charts are not.
-    found = replace(found, knee=None) if result.system.workload == WorkloadKind.PACED else found
+    baseline, knee = result.baseline, knee_in_users(result)
     throughput, response_time, key = _present_point(result)
     users = baseline.users or (throughput and response_time and throughput * response_time)
     who = "users" if baseline.users else "jobs in the system"
 
     def draw(quantity: str, label: str, unit: float, measured: float | None) -> tuple[Axes, list[Key]]:
         axes = new_axes(who.capitalize(), label)
-        for bound in ("lower", "upper"):
-            axes.plot(curve["users"], curve[f"{quantity}_{bound}"] / unit, "--", color=GREY, linewidth=1)
-        axes.plot(curve["users"], curve[quantity] / unit, color=BLUE)
-        keys = [Key("MVA", BLUE), _BOUNDS, *_mark(axes, users, measured, unit, key)]
-        if found.knee:
-            axes.axvline(found.knee, color=INK, linestyle=":", linewidth=1)
+        keys = [*draw_users_curve(axes, curve, quantity, unit), *_mark(axes, users, measured, unit, key)]
+        if knee:
+            axes.axvline(knee, color=INK, linestyle=":", linewidth=1)
             keys.append(Key("knee", INK, "dotted"))
         axes.set_xlim(0, max(curve["users"].max(), 1.05 * (users or 0)))
         axes.set_ylim(0, 1.15 * max(curve[quantity].max(), measured or 0) / unit)
@@ -100,7 +106,7 @@ def _against_users(result: Result, curve: pd.DataFrame) -> Iterator[Chart]:
 
     unit, per = rate_unit(curve["throughput"].max())
     axes, keys = draw("throughput", f"Throughput (jobs/{unit})", 1 / per, throughput)
-    caption = f"Past the knee, at {number(found.knee)} {who}, more of them mostly wait." if found.knee else ""
+    caption = f"Past the knee, at {number(knee)} {who}, more of them mostly wait." if knee else ""
     yield finish(axes, f"Throughput against {who}", keys, caption)
     unit, seconds = duration_unit(curve["response_time"].max())
     axes, keys = draw("response_time", f"Response time ({unit})", seconds, response_time)

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qnlog.formatting import duration_unit, number, rate_unit
-from qnlog.measure.visits.threads import WorkloadKind
-from qnlog.report.charts.canvas import BLUE, COLORS, GREY, INK, RED, Chart, Key, finish, new_axes
+from qnlog.report.charts.canvas import COLORS, INK, RED, Chart, Key, finish, new_axes
+from qnlog.report.charts.capacity import draw_users_curve, knee_in_users
 from qnlog.results import LogResult
 
 _LARGEST_DOT = 60
@@ -32,12 +32,9 @@ def measured_curve_charts(result: LogResult) -> Iterator[Chart]:
         axes.scatter(np.array(loads), values, sizes, RED, zorder=10, clip_on=False, alpha=0.8, linewidths=0)
         most, top = 1.15 * max(each or 0 for each in loads), values.max()
         if (curve := result.users_curve) is not None and by_users == bool(result.baseline.users):
-            knee = None if result.system.workload == WorkloadKind.PACED else result.bottleneck.knee
+            knee = knee_in_users(result)
             most = max(most, 1.5 * (knee or 0))
-            for bound in ("lower", "upper"):
-                axes.plot(curve["users"], curve[f"{quantity}_{bound}"] / unit, "--", color=GREY, linewidth=1)
-            axes.plot(curve["users"], curve[quantity] / unit, color=BLUE)
-            keys += [Key("MVA", BLUE), Key("bounds", GREY, "dashed")]
+            keys += draw_users_curve(axes, curve, quantity, unit)
             top = max(top, np.interp(most, curve["users"], curve[quantity]) / unit)
             if knee:
                 axes.axvline(knee, color=INK, linestyle=":", linewidth=1)

@@ -15,6 +15,7 @@ from qnlog.engine.rows import Array
 from qnlog.errors import QnlogError
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.files.line_blocks import Block, LongLineError
+from qnlog.ingest.files.line_marks import count_line_ends
 from qnlog.ingest.formats.containers.csv_header import LINE_END, Header, find_header
 from qnlog.ingest.table.raw_table import IndivisibleError, RawBatch, Rejected, Split, Table, splits_of
 from qnlog.ingest.table.row_counts import COMMENT, CUT_SHORT, WRONG_FIELD_COUNT
@@ -179,7 +180,7 @@ def _count_line_ends(file: TextFile) -> tuple[int, bool]:
     """Also whether the last line has none."""
     line_ends, chunk = 0, b""
     for chunk in file.chunks():
-        line_ends += chunk.count(b"\n")
+        line_ends += count_line_ends(chunk)
     return line_ends, not chunk.endswith((b"\n", b"\r"))
 
 

@@ -17,6 +17,8 @@ from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.raw_table import RawBatch, Rejected, Split, splits_of
 
 _GROUP = re.compile(r"\(\?P<(\w+)>")
+ISO_TIME = r"\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-]\d\d:?\d\d)"
+COMMON_TIME = r"\[(?P<time>\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4})\]"
 
 
 def read_lines(file: TextFile, name: str, most_bytes: int = MAX_LINE_BYTES) -> Iterator[tuple[pa.Array, Array]]:

@@ -12,17 +12,16 @@ import pyarrow.compute as pc
 
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.formats.containers.json_lines import values_at
-from qnlog.ingest.formats.containers.lines import read_lines
+from qnlog.ingest.formats.containers.lines import ISO_TIME, read_lines
 
-_ISO_TIME = r"\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-]\d\d:?\d\d)"
-_CRI = rf"^{_ISO_TIME} std(?:out|err) [FP] "
+_CRI = rf"^{ISO_TIME} std(?:out|err) [FP] "
 # RFC 5424, and then RFC 3164 as rsyslog and journalctl write it.
 _SYSLOG = (
     rf"^(?:<\d+>1 \S+ \S+ \S+ \S+ \S+ (?:-|(?:\[[^\]]*\])+) "
-    rf"|(?:<\d+>)?(?:\w{{3}} [ \d]\d \d\d:\d\d:\d\d|{_ISO_TIME}) (?:\S+ )?[\w./@-]+(?:\[\d+\])?: )"
+    rf"|(?:<\d+>)?(?:\w{{3}} [ \d]\d \d\d:\d\d:\d\d|{ISO_TIME}) (?:\S+ )?[\w./@-]+(?:\[\d+\])?: )"
 )
 # What `docker compose logs`, `kubectl logs --prefix` and their `--timestamps` put before a line.
-_SOURCE = rf"^(?:(?:[\w.-]+ +\| |\[pod/\S+\] )(?:{_ISO_TIME} )?)"
+_SOURCE = rf"^(?:(?:[\w.-]+ +\| |\[pod/\S+\] )(?:{ISO_TIME} )?)"
 _LINES_JUDGED = 20
 
 Unwrap = Callable[[pa.Array], pa.Array]
