@@ -100,6 +100,8 @@ def keys():
     commands = {
         "report": ["report", overload, "--target-response", "10s"],
         "report of classes": ["report", SAMPLES / "load-test"],
+        "report of a desk": ["report", SAMPLES / "help-desk.csv", "--target", "lost=3%"],
+        "report of a load test": ["report", SAMPLES / "load-test" / "results.jtl", "--servers", "server=4"],
         **{name: [name, overload] for name in ("measure", "balance", "inspect")},
         "solve": ["solve", model, "--target-response", "1s"],
         "nightly": ["nightly", "--date", day_of(2)],
@@ -107,6 +109,7 @@ def keys():
     }
     found = {name: paths(json.loads(run(*words, "--json"))) for name, words in commands.items()}
     found["qnlog.analyze"] = paths(qnlog.analyze(overload, target_response="10s"))
+    found["ask"] = paths(qnlog.analyze(overload).ask("load=1.1"))
     found["qnlog.solve"] = paths(qnlog.solve(model, target_response="1s"))
     found["metrics"] = set(re.findall(r"(?m)^(qnlog_\w+(?:\{\w+)?)", Path("history/metrics.prom").read_text()))
     return {name: sorted(each) for name, each in found.items()}
