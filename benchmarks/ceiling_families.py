@@ -19,8 +19,7 @@ import pandas as pd
 from load_tests import EPOCH_MS, SECONDS, Server, load_test, paced, thinking
 from numpy.random import Generator
 
-# Appended, so that a qnlog named by PYTHONPATH is scored rather than the one in this checkout.
-sys.path.append(str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support.simulated import EPOCH, arrival_times, as_events, daily_arrivals, queue, service_times, then
 
 LOAD_FACTOR = 1.2

@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 
 from qnlog.errors import QnlogError
-from qnlog.forecast.predict.prediction_row import Effort
-from qnlog.forecast.predict.scenarios import parse_scenarios
+from qnlog.forecast.methods.method import Effort
+from qnlog.forecast.scenarios import parse_scenarios
 from qnlog.formatting import rates_like
 from qnlog.model import MultiClass, Network
 from qnlog.options import DEFAULT_TOLERANCE, Duration, Instant, make_options
@@ -42,7 +42,7 @@ class _Writable(Result):
         names = list(map(str, self.devices.index))
         scenarios = parse_scenarios(make_options(what_if=what_ifs), names, list(self.classes), "this result")
         with rates_like(self.usual_rate):
-            return self.asker.answer(scenarios, [Effort.WHOLE] * len(scenarios))
+            return self.asker.table(scenarios, [Effort.WHOLE] * len(scenarios))
 
     def figures(self) -> "dict[str, Figure]":
         """The page's charts as Matplotlib figures, by title."""

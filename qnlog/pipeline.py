@@ -1,4 +1,4 @@
-"""One analysis, from top to bottom: read, measure, check, fit, predict. Each step returns what the next one takes."""
+"""One analysis, from top to bottom: read, measure, check, choose a method, predict. Each step returns what the next one takes."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,8 +8,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qnlog.checks.assumptions import check_assumptions
-from qnlog.checks.evidence import Assumption, Evidence
 from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
 from qnlog.checks.law_checks import check_laws
 from qnlog.checks.status import Status
@@ -19,22 +17,18 @@ from qnlog.engine.nearly_in_order import NotInOnePassError
 from qnlog.engine.rows import Array
 from qnlog.engine.scheduling import running_on
 from qnlog.errors import QnlogError
-from qnlog.forecast.fit.bootstrap import draw
-from qnlog.forecast.fit.calibration import calibrate
-from qnlog.forecast.fit.class_fit import fit_classes
-from qnlog.forecast.fit.curve_fit import as_load_test, with_plateau_model
+from qnlog.forecast.ask.asker import Asker
+from qnlog.forecast.ask.forecast import make_forecast
+from qnlog.forecast.ask.sizing import Targets
+from qnlog.forecast.choose.backtest import run_backtest
+from qnlog.forecast.choose.choice import Choice, choose_method, replay_check_of
+from qnlog.forecast.choose.trust import judge_trust
 from qnlog.forecast.fit.load_shape import LoadShape, find_load_shape
-from qnlog.forecast.fit.logged_system import beyond_the_solvers
-from qnlog.forecast.fit.network_fit import Fit, fit_network, slices_to_fit
-from qnlog.forecast.fit.replay_check import prepare_replay, replay_as_logged
-from qnlog.forecast.fit.workload import Workload, find_workload, is_closed
-from qnlog.forecast.predict.asking import Asker
-from qnlog.forecast.predict.from_log import forecast_log
-from qnlog.forecast.predict.scenarios import Scenario, parse_scenarios
-from qnlog.forecast.predict.service_levels import Targets
-from qnlog.forecast.validate.backtest import Backtest, run_backtest
-from qnlog.forecast.validate.last_word import last_word
-from qnlog.forecast.validate.trust import judge_trust
+from qnlog.forecast.fit.observations import Observations, observe
+from qnlog.forecast.fit.workload import find_workload, is_closed
+from qnlog.forecast.methods.method import Method
+from qnlog.forecast.methods.replay import Replay
+from qnlog.forecast.scenarios import Scenario, parse_scenarios
 from qnlog.formatting import known, rates_like
 from qnlog.ingest.log import BusySource, Input, Log
 from qnlog.ingest.read.reading import OpenedLog, open_log, read_log
@@ -49,7 +43,6 @@ from qnlog.measure.tables import remarks
 from qnlog.measure.tables.detail_tables import rate_table, routing_table, served_response_time, system_percentiles
 from qnlog.measure.tables.quantities import window_table
 from qnlog.measure.time.occupancy import Bins
-from qnlog.measure.visits.threads import WorkloadKind
 from qnlog.options import Options
 from qnlog.results import LogResult, Period
 from qnlog.sections import classes_from, curve_sections, devices_of, system_of
@@ -80,15 +73,6 @@ class Checked:
     balanced: Array
 
 
-@dataclass(frozen=True)
-class Fitted:
-    evidence: Evidence
-    workload: Workload
-    shape: LoadShape
-    assumptions: dict[str, Assumption]
-    fit: Fit
-
-
 def analyze_log(logs: Any, options: Options) -> LogResult:
     return conclude(read_and_measure(logs, options, in_detail=True))
 
@@ -98,7 +82,10 @@ def conclude(measured: Measured) -> LogResult:
     whole = measured.measurement.system.rates(grid, np.ones(grid.slices, bool))
     with rates_like(known(whole.throughput) or whole.arrival_rate):
         checked = check(measured)
-        return predict(measured, checked, fit(measured, checked))
+        seen = observe(
+            measured.measurement, measured.classes.by_name, checked.flow_balance, checked.balanced, measured.options
+        )
+        return predict(measured, checked, seen, choose_method(seen))
 
 
 def read_and_measure(logs: Any, options: Options, in_detail: bool = False) -> Measured:
@@ -130,7 +117,7 @@ def in_fewest_passes(
 
 
 def measure(options: Options, in_detail: bool, log: Log, one_pass: OnePass | None) -> Measured:
-    """Classes, and the sample that `fit` needs, are measured only `in_detail`."""
+    """Classes, and the sample that the methods need, are measured only `in_detail`."""
     scenarios = parse_scenarios(options, log.resource_names, class_names(log), log.name)
     measurement = measure_log(log, options, in_detail, one_pass)
     grid = measurement.grid
@@ -152,55 +139,29 @@ def check(measured: Measured) -> Checked:
     return Checked(verdict, balanced)
 
 
-def fit(measured: Measured, checked: Checked) -> Fitted:
-    measurement, options, parts = measured.measurement, measured.options, measured.classes.by_name
-    assert measurement.detail is not None
-    slices = slices_to_fit(measurement, checked.balanced)
-    # A load test is out of balance on purpose.
-    balanced = slices if measurement.is_load_test else checked.balanced
-    workload = find_workload(measurement, slices, options)
-    evidence = Evidence(measurement, measurement.detail, checked.flow_balance, workload.kind != WorkloadKind.OPEN)
-    with Beside() as beside:
-        checking = beside.start(check_assumptions, evidence)
-        system, replay_check = replay_as_logged(evidence, slices)
-        found = fit_network(measurement, slices, balanced, workload)
-        found = fit_classes(found, measurement, parts, balanced, workload, options)
-        # Losses aside, the load of an unbalanced log is not one that the system could carry.
-        is_overloaded = found.is_unbalanced and not beyond_the_solvers(measurement, slices)
-        shape = LoadShape() if is_overloaded or measurement.is_load_test else find_load_shape(measurement, slices)
-        has_plateau = found.network is not None and measurement.has_plateau_capacity
-        if has_plateau:
-            found = with_plateau_model(found, measurement)
-        elif not found.is_unbalanced and not (measurement.threads and measurement.threads.interval):
-            found = calibrate(found, evidence, parts, shape.cycle)
-        estimated_users = workload.users if workload.is_closed and options.think is None else None
-        draws = draw(measurement, slices, found.wait_errors, shape.cycle is not None, estimated_users)
-        assumptions = checking.result()
-    replaying = prepare_replay(evidence, slices, system, replay_check, assumptions, shape.peak)
-    if has_plateau and not replaying.obstacle:
-        replaying = replace(replaying, is_the_method=False)
-    model = replace(found.fitted, shape=shape, draws=draws, replaying=replaying)
-    model = as_load_test(model, measurement, workload, shape, found.rates.throughput)
-    return Fitted(evidence, workload, shape, assumptions, replace(found, fitted=model))
-
-
-def predict(measured: Measured, checked: Checked, fitted: Fitted) -> LogResult:
+def predict(measured: Measured, checked: Checked, seen: Observations, choice: Choice) -> LogResult:
     measurement, options, classes = measured.measurement, measured.options, measured.classes
-    evidence, workload, shape, found = fitted.evidence, fitted.workload, fitted.shape, fitted.fit
-    assumptions, replaying = fitted.assumptions, found.fitted.replaying
-    assert replaying is not None
+    evidence, workload, shape, trial = seen.evidence, seen.workload, seen.shape, choice.chosen.trial
+    asker = Asker(choice.chosen.outcome, seen, choice.passed, trial.error if trial else 0.0, choice.reason_of(Replay))
     targets = Targets(options.target_response, options.goals, _bins_to_plan(measurement, shape), options.zone)
-    forecast = forecast_log(measurement, checked.flow_balance, found, measured.scenarios, targets)
-    against_the_log = partial(last_word, fit=found, measurement=measurement, targets=targets)
-    asker, forecast = Asker(found.fitted, forecast, against_the_log), against_the_log(forecast)
-    has_ceiling = forecast.bottleneck.max_throughput is not None and forecast.model is not None
-    reason = replaying.obstacle if has_ceiling else "there is no model"
-    backtest = Backtest(reason=reason) if reason else run_backtest(evidence, found, workload)
+    with Beside() as beside:
+        backtesting = beside.start(run_backtest, choice, seen, asker.limit.device if choice.passed else None)
+        forecast = make_forecast(asker, measured.scenarios, targets)
+        backtest, backtest_error = backtesting.result()
     overall = find_workload(measurement, measurement.grid.in_a_run, options) if measurement.threads else workload
     is_one_run = len(measurement.grid.runs) == 1
     is_independent = workload.is_closed and (options.users is None) == (options.think is None) and is_one_run
-    warnings = (*workload.warnings, *forecast.warnings, *shape.warnings, *measured.warnings, *classes.warnings)
-    guesses = (*measured.input.guesses, *workload.guesses, *classes.guesses, *found.guesses)
+    of_the_curve = remarks.curve_warnings(measurement)
+    warnings = (
+        *workload.warnings,
+        *of_the_curve,
+        *forecast.warnings,
+        *shape.warnings,
+        *measured.warnings,
+        *classes.warnings,
+    )
+    of_the_method = asker.method.guesses if isinstance(asker.method, Method) else ()
+    guesses = (*measured.input.guesses, *workload.guesses, *classes.guesses, *of_the_method)
     return LogResult(
         **vars(replace(forecast, warnings=warnings)),
         period=measured.period,
@@ -210,11 +171,11 @@ def predict(measured: Measured, checked: Checked, fitted: Fitted) -> LogResult:
             response_time_percentiles=system_percentiles(measurement, evidence.detail),
             served_response_time=served_response_time(measurement, evidence.detail),
         ),
-        devices=devices_of(evidence, found.fitted.draws),
-        classes=classes_from(measurement, classes.by_name, found.slices),
+        devices=devices_of(evidence, seen.draws),
+        classes=classes_from(measurement, classes.by_name, seen.baseline),
         windows=partial(window_table, measurement),  # type: ignore[arg-type]
         flow_balance=checked.flow_balance,
-        assumptions=assumptions,
+        assumptions=seen.assumptions,
         laws=check_laws(evidence, overall.users if is_independent else None, overall.think_time),
         routing=routing_table(evidence.detail),
         rates_by_queue_length=rate_table(evidence.behaviors),
@@ -222,9 +183,11 @@ def predict(measured: Measured, checked: Checked, fitted: Fitted) -> LogResult:
         bottleneck_by_time=shape.bottleneck_intervals,
         backtest=backtest,
         asker=asker,
-        replay=replaying.check,
-        **curve_sections(measurement),
-        trust=judge_trust(forecast, found, assumptions, backtest, shape, measurement.curve),
+        replay=replay_check_of(choice, seen),
+        methods=choice.results,
+        foretold=trial.blocks if trial else (),
+        **curve_sections(measurement, forecast.bottleneck.utilization if forecast.bottleneck.max_throughput else None),
+        trust=judge_trust(forecast, choice, seen, backtest, backtest_error),
     )
 
 

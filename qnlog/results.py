@@ -9,12 +9,14 @@ import pandas as pd
 from qnlog.checks.evidence import Assumption
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.checks.law_checks import LawCheck
+from qnlog.forecast.ask.asker import Asker
+from qnlog.forecast.ask.forecast import Forecast
+from qnlog.forecast.choose.backtest import Backtest
+from qnlog.forecast.choose.choice import MethodResult
+from qnlog.forecast.choose.trial import ForetoldBlock
+from qnlog.forecast.choose.trust import Trust
 from qnlog.forecast.fit.load_shape import BottleneckInterval, Peak
 from qnlog.forecast.fit.replay_check import ReplayCheck, ReplayStatus
-from qnlog.forecast.predict.asking import Asker
-from qnlog.forecast.predict.from_model import Forecast
-from qnlog.forecast.validate.backtest import Backtest
-from qnlog.forecast.validate.trust import Trust
 from qnlog.ingest.log import Input
 from qnlog.measure.system import JobsBasis
 from qnlog.measure.visits.threads import WorkloadKind
@@ -131,6 +133,8 @@ class LogResult(Result):
     measured_curve: tuple[CurvePoint, ...] = ()
     saturated: bool | None = None
     is_load_test: bool = False
+    methods: tuple[MethodResult, ...] = ()
+    foretold: tuple[ForetoldBlock, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Analysis: flow balance {self.flow_balance.status}, bottleneck {self.bottleneck.device!r}>"

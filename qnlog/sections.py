@@ -16,6 +16,9 @@ from qnlog.measure.tables.detail_tables import device_percentiles, wait_percenti
 from qnlog.measure.tables.quantities import device_table, peak_utilizations, servers_by_time
 from qnlog.results import CurvePoint, JobClass, RunSummary, System
 
+# Rounded timestamps, and the edges of the period, leave about this much idle.
+_ALWAYS_BUSY = 0.97
+
 
 def devices_of(evidence: Evidence, draws: Draws | None) -> pd.DataFrame:
     devices = device_table(evidence.measurement)
@@ -63,7 +66,8 @@ def classes_from(whole: Measurement, parts: dict[str, Measurement], slices: Arra
     }
 
 
-def curve_sections(measurement: Measurement) -> dict[str, Any]:
+def curve_sections(measurement: Measurement, utilization: float | None) -> dict[str, Any]:
+    """A log of one load has no curve to level off, and is saturated if its bottleneck's `utilization` says so."""
     if (curve := measurement.curve) is None:
         return {}
     moment, shows_failures = measurement.grid.moment, measurement.failed is not None
@@ -91,6 +95,6 @@ def curve_sections(measurement: Measurement) -> dict[str, Any]:
     return {
         "runs": tuple(runs),
         "measured_curve": tuple(points),
-        "saturated": curve.plateau is not None,
+        "saturated": curve.is_saturated or (utilization or 0) >= _ALWAYS_BUSY,
         "is_load_test": measurement.is_load_test,
     }

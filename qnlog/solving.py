@@ -13,12 +13,14 @@ import numpy as np
 import pandas as pd
 
 from qnlog.errors import QnlogError, check_name
+from qnlog.forecast.ask.asker import Asker
+from qnlog.forecast.ask.forecast import make_forecast
+from qnlog.forecast.ask.sizing import Targets
 from qnlog.forecast.fit.fitted_model import FittedModel
+from qnlog.forecast.methods.method import Answer
+from qnlog.forecast.methods.solver import Solver
 from qnlog.forecast.modelfile.model_reader import read_model
-from qnlog.forecast.predict.asking import Asker
-from qnlog.forecast.predict.from_model import forecast_model
-from qnlog.forecast.predict.scenarios import parse_scenarios
-from qnlog.forecast.predict.service_levels import Targets
+from qnlog.forecast.scenarios import parse_scenarios
 from qnlog.model import Change, ModelError, MultiClass, Network, Solution, apply_changes
 from qnlog.model.solver import as_one_class
 from qnlog.options import Options
@@ -38,22 +40,23 @@ def solve_model(source: Any, options: Options) -> ModelResult:
             fitted = read_model(_load(source, name) if is_file else source)
         fitted = _with_options(fitted, options, name)
         model = fitted.model
-        assert model is not None
         networks = model.classes if isinstance(model, MultiClass) else {}
         devices = [device.name for device in model.devices]
         scenarios = parse_scenarios(options, devices, list(networks), name)
-        forecast, solution = forecast_model(fitted, scenarios, Targets(options.target_response, options.goals))
+        asker = Asker(solver := Solver(fitted))
+        forecast = make_forecast(asker, scenarios, Targets(options.target_response, options.goals))
     except (ModelError, QnlogError) as error:
         raise QnlogError(str(error) if is_file and _names_the_file(str(error), name) else f"{name}: {error}") from error
 
     def job_class(network: Network, own: Solution | None) -> JobClass:
         return JobClass(**vars(_system(network, own)), devices=_device_table(network, own, fitted.shown_servers))
 
+    solution = solver.unchanged.solution if isinstance(solver.unchanged, Answer) else None
     network = solution.network if solution else as_one_class(model)
     return ModelResult(
         **vars(forecast),
         name=name,
-        asker=Asker(fitted, forecast),
+        asker=asker,
         system=replace(_system(network, solution), users=forecast.baseline.users),
         devices=_device_table(network, solution, fitted.shown_servers),
         classes={key: job_class(each, solution.classes[key] if solution else None) for key, each in networks.items()},
@@ -89,7 +92,6 @@ def _without_repeats(pairs: list[tuple[str, object]]) -> Mapping[str, object]:
 
 
 def _with_options(fitted: FittedModel, options: Options, name: str) -> FittedModel:
-    assert fitted.model is not None
     devices = [device.name for device in fitted.model.devices]
     for device in options.servers:
         check_name("--servers", name, "device", device, devices)

@@ -14,6 +14,10 @@ AS_GOOD_AS_EXPONENTIAL = 0.15
 MAX_SHARE_OUT_OF_TURN = 0.02
 # A column is of a kind if this share of its values is. The rest may be blanks, notices or broken lines.
 NEARLY_ALL = 0.9
+# A load or a time that is this many times another differs from it by more than a real system drifts.
+CLEARLY_MORE = 1.5
+# A throughput of this share of the ceiling has as good as reached it.
+NEARLY_SATURATED = 0.9
 
 # The upper end of a 95% interval.
 UPPER_QUANTILE = 0.975

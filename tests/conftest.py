@@ -24,15 +24,15 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def small_panels(monkeypatch):
     """Most tests that write a page never look at its sliders. Those that do leave this fixture out."""
-    monkeypatch.setattr("qnlog.forecast.predict.sliders.REPLAY_BUDGET", 0)
-    monkeypatch.setattr("qnlog.forecast.predict.sliders.SOLVER_BUDGET", 40_000)
+    monkeypatch.setattr("qnlog.forecast.ask.sliders.REPLAY_BUDGET", 0)
+    monkeypatch.setattr("qnlog.forecast.ask.sliders.SOLVER_BUDGET", 40_000)
 
 
 @pytest.fixture(autouse=True)
 def short_replays(monkeypatch, request):
     """Tests of reading and measuring get what-ifs with every report, and need no precision in their percentiles."""
     if request.path.is_relative_to(ROOT / "tests" / "ingest") or request.path.parent.name in ("measure", "checks"):
-        monkeypatch.setattr("qnlog.forecast.predict.replayed._MAX_REPEATS", 1)
+        monkeypatch.setattr("qnlog.forecast.methods.changed_replay._MAX_REPEATS", 1)
 
 
 @pytest.fixture

@@ -147,6 +147,9 @@ def _against_jobs_present(times: Array, evidence: Evidence) -> tuple[float, Stat
     seconds = np.diff(instants, prepend=instants[0]) / SECOND
     # The time between two runs of a sample was not watched.
     seconds[np.diff(np.searchsorted(detail.run_starts, instants, side="right"), prepend=0) > 0] = 0
+    if hours := evidence.measurement.opening_hours:
+        # Nobody comes to an empty system that is closed, which is no sign that a full one draws retries.
+        seconds = np.minimum(seconds, hours.seconds_between(np.append(instants[0], instants)))
     present = sum(detail.present_before(name, instants) for name in names)
     arrivals = np.bincount(places_in(instants, times), minlength=len(instants))
     found = contrast(1.0 * arrivals, is_above_usual(np.asarray(present), seconds), detail.stratum(instants), seconds)

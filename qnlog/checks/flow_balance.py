@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from qnlog.checks.backlog import MIN_JOBS, BacklogCheck
+from qnlog.checks.backlog import MIN_JOBS, Backlog, BacklogCheck
 from qnlog.checks.episodes import SliceRange, find_holes
 from qnlog.checks.findings import Breach, Cause, DeviceFindings, Finding
 from qnlog.checks.status import Status
@@ -55,7 +55,8 @@ def check_flow_balance(measurement: Measurement, tolerance: float, is_closed: bo
             check = BacklogCheck(
                 flow, flow.sweep, grid, backlogs, measurement.timestamp_seconds * flow.is_overlap_false
             )
-            found += map(findings.of_backlog, check.find(tolerance, len(flows)))
+            real = [each for each in check.find(tolerance, len(flows)) if not _is_cold_start(each, measurement)]
+            found += map(findings.of_backlog, real)
             warm_up_end = max(warm_up_end, check.warm_up_end or 0)
             if check.may_be_growing or _is_lopsided(flow, tolerance, check.warm_up_end or 0):
                 unsettled.append(flow)
@@ -83,6 +84,12 @@ def check_flow_balance(measurement: Measurement, tolerance: float, is_closed: bo
         status, summary, tuple(breach.finding for breach in breaches), intervals, tuple(notes), tolerance
     )
     return verdict, ~(spoiled if by_whole_windows.all() else by_whole_windows)
+
+
+def _is_cold_start(backlog: Backlog, measurement: Measurement) -> bool:
+    """Whether it built up while a load test's first replies were slow, which is no work that the server owed."""
+    cold = measurement.curve.cold if measurement.curve else []
+    return any(each.slices[0] <= backlog.start and backlog.end <= each.slices[-1] + 1 for each in cold)
 
 
 def _overlap(one: Breach, other: Breach) -> bool:

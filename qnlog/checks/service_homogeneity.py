@@ -75,6 +75,14 @@ def check_service_times(evidence: Evidence) -> Assumption:
 
 # A device may slow down gradually, or only under its longest queues.
 _SHARES_UNDER_OWN_QUEUE = (0.5, 0.9)
+# Less evidence than a violation needs is enough to widen an interval.
+_ERRORS_OF_A_HINT = 3
+
+
+def pace_depends_on_queue(flow: DeviceFlow, evidence: Evidence) -> bool:
+    """Whether it does so beyond chance, however little. A small effect at this load may be a large one at the next."""
+    found = (_rate(flow, evidence.behaviors[flow.name], evidence, share) for share in _SHARES_UNDER_OWN_QUEUE)
+    return any(each and abs(each.high - each.low) > _ERRORS_OF_A_HINT * each.error for each in found)
 
 
 def judge_service_rate(flow: DeviceFlow, evidence: Evidence) -> Verdict:

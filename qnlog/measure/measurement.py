@@ -7,8 +7,8 @@ import numpy as np
 from qnlog.engine.rows import SECOND, Array, Kind, Quantity
 from qnlog.errors import QnlogError
 from qnlog.ingest.log import Log, Trait
-from qnlog.measure.curve.bend import with_bend
-from qnlog.measure.curve.measured_curve import MeasuredCurve, during_runs, measure_curve, with_plateau
+from qnlog.measure.curve.capacity import during_runs, with_curve_capacity
+from qnlog.measure.curve.measured_curve import MeasuredCurve, measure_curve
 from qnlog.measure.devices.closed_hours import find_closed_bins, with_closed_hours, with_overtime
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.device_pass import measure_devices
@@ -23,9 +23,12 @@ from qnlog.measure.system import Rates, SystemFlow, measure_system
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import Bins
 from qnlog.measure.time.sample import Detail
-from qnlog.measure.visits.threads import ThreadGroup, find_threads
+from qnlog.measure.visits.threads import ThreadGroup, WorkloadKind, find_threads
 from qnlog.measure.visits.users import Users
 from qnlog.options import Options
+
+# A block of the measured curve spans so many ticks of a coarse clock.
+_TICKS_IN_A_BLOCK = 5
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Measurement:
     failed: Array | None = None
     threads: ThreadGroup | None = None
     curve: MeasuredCurve | None = None
+    is_timed_from_outside: bool = False
 
     @property
     def open_seconds(self) -> Array:
@@ -64,11 +68,6 @@ class Measurement:
     @property
     def is_load_test(self) -> bool:
         return self.curve is not None and self.curve.baseline is not None
-
-    @property
-    def has_plateau_capacity(self) -> bool:
-        """Whether a device has its capacity from where throughput levelled off."""
-        return any(flow.servers.capacity for flow in self.devices)
 
     def rates_while_open(self, slices: Array) -> Rates:
         rates = self.system.rates(self.grid, slices)
@@ -98,20 +97,27 @@ def measure(log: Log, options: Options, in_detail: bool = False, one_pass: OnePa
 
 
 def _with_curve(measurement: Measurement, log: Log) -> Measurement:
-    grid, whole, flows = measurement.grid, measurement.whole_requests, measurement.devices
-    drops = np.nansum([flow.drops for flow in ([whole] if whole else flows)], axis=0)
-    failed = np.zeros(grid.slices) if measurement.failed is None else measurement.failed
-    tick = max(measurement.timestamp_seconds, log.clock.grain / SECOND)
-    curve = measure_curve(grid, measurement.system, drops, failed, measurement.threads, tick)
-    if curve and not measurement.threads and not log.is_timed_from_outside:
-        # Logged service tells the ceiling, and a backlog that grows is then an overload, not a ramp.
-        curve = replace(curve, baseline=None)
-    elif curve and curve.plateau and log.is_timed_from_outside:
-        flows = [with_plateau(flow, curve.plateau, grid, len(flows) == 1) for flow in flows]
-    elif curve and curve.baseline and len(flows) == 1:
-        flows = [with_bend(flows[0], curve.steps, curve.baseline, grid)]
-    flows = [during_runs(flow, grid) for flow in flows] if measurement.threads else flows
-    return replace(measurement, curve=curve, devices=flows)
+    grid, system, threads, flows = measurement.grid, measurement.system, measurement.threads, measurement.devices
+    curve, whole = None, measurement.whole_requests
+    if not np.isnan(system.area[0] + system.arrived[0] + system.done[0]):
+        has_users = threads is not None and threads.kind != WorkloadKind.OPEN
+        tallies = {
+            **{"seconds": grid.seconds, "arrived": system.arrived, "done": system.done, "area": system.area},
+            "drops": np.nansum([flow.drops for flow in ([whole] if whole else flows)], axis=0),
+            "failed": np.zeros(grid.slices) if measurement.failed is None else measurement.failed,
+            "user_seconds": threads.user_seconds if threads and has_users else np.full(grid.slices, np.nan),
+        }
+        tick = max(measurement.timestamp_seconds, log.clock.grain / SECOND)
+        shows_queue = any(flow.shows_queue or flow.servers.is_capacity_known for flow in flows)
+        kind = threads.kind if threads else None
+        curve = measure_curve(tallies, grid.runs, _TICKS_IN_A_BLOCK * tick, kind, shows_queue)
+        if log.is_timed_from_outside:
+            flows = [with_curve_capacity(flow, curve, grid, len(flows) == 1) for flow in flows]
+        elif not threads:
+            # Logged service tells the ceiling, and a backlog that grows is then an overload, not a ramp.
+            curve = replace(curve, baseline=None)
+    flows = [during_runs(flow, grid) for flow in flows] if threads else flows
+    return replace(measurement, curve=curve, devices=flows, is_timed_from_outside=log.is_timed_from_outside)
 
 
 def measurement_of(premises: Premises, passed: Passed, given: dict[int, Servers], reference: int | None) -> Measurement:

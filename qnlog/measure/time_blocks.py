@@ -1,10 +1,12 @@
 """The chosen slices, joined into blocks of time that are long enough to be nearly independent."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from qnlog.engine.rows import Array
+from qnlog.measure.curve.steps import Step
 from qnlog.measure.measurement import Measurement
 
 # Fewer cannot be compared.
@@ -27,11 +29,16 @@ class Blocks:
     def total(self, by_slice: Array) -> Array:
         return np.add.reduceat(np.asarray(by_slice, float)[..., self.slices], self.firsts, axis=-1)
 
+    @cached_property
+    def numbers(self) -> Array:
+        """By slice: the number of its block, or -1."""
+        numbers = np.full(self.size, -1)
+        numbers[self.slices] = np.repeat(np.arange(len(self)), np.diff([*self.firsts, len(self.slices)]))
+        return numbers
+
     def mask(self, chosen: Array) -> Array:
         """The slices of the chosen blocks."""
-        mask = np.zeros(self.size, bool)
-        mask[self.slices] = np.repeat(np.isin(np.arange(len(self)), chosen), np.diff([*self.firsts, len(self.slices)]))
-        return mask
+        return np.isin(self.numbers, chosen)
 
 
 def make_blocks(measurement: Measurement, chosen: Array, most: int, least_jobs: float) -> Blocks | None:
@@ -50,3 +57,12 @@ def make_blocks(measurement: Measurement, chosen: Array, most: int, least_jobs: 
     block = ((np.cumsum(seconds) - seconds / 2) / seconds.sum() * count).astype(int)
     firsts = np.flatnonzero(np.diff(block, prepend=-1))
     return Blocks(slices, firsts, grid.slices) if len(firsts) >= _MIN_BLOCKS else None
+
+
+def blocks_of_steps(measurement: Measurement, steps: list[Step], most: int, least_jobs: float) -> Blocks:
+    """Cuts the steps of a load test into about `most` blocks, in order of time. No block holds two loads."""
+    seconds, parts = sum(each.seconds for each in steps), []
+    for step in sorted(steps, key=lambda each: each.slices[0]):
+        count = min(most * step.seconds / seconds, step.done / least_jobs, len(step.slices))
+        parts += np.array_split(step.slices, max(int(count), 1))
+    return Blocks(np.concatenate(parts), np.cumsum([0, *map(len, parts[:-1])]), measurement.grid.slices)

@@ -14,19 +14,31 @@ _UTILIZATIONS = np.concatenate([[1e-9], np.linspace(0.004, 0.8, 200), 1 - np.geo
 
 def stretch_over(cycle: Cycle, device: Device, load: float, wait_factor: float) -> float:
     """Residence time over demand, for a device that is asked for `load` seconds of service a second on average."""
+    loads = load * np.array(cycle.loads) / np.mean(cycle.loads)
+    # The first round only finds the backlog with which the second begins.
+    waiting = _jobs_waiting(device, np.full(2 * len(loads), cycle.seconds / len(loads)), np.tile(loads, 2), wait_factor)
+    return float(1 + waiting[len(loads) :].mean() / load)
+
+
+def stretches_by_step(device: Device, seconds: Floats, arrival_rates: Floats) -> Floats:
+    """Residence time over demand in each step of a load that changes, for a device that is empty at first."""
+    if not (device.capacity and device.demand):
+        return np.ones(len(seconds))
+    loads = (arrival_rates * device.demand).clip(1e-9)
+    return 1 + _jobs_waiting(device, seconds, loads, device.wait_factor) / loads
+
+
+def _jobs_waiting(device: Device, seconds: Floats, loads: Floats, wait_factor: float) -> Floats:
     assert device.capacity is not None
     served = _UTILIZATIONS * device.capacity
     present = served + wait_factor * (_steady_queue(device, served) - served)
-    # Time is counted in service times, so that `served` is a rate of completions.
-    step = cycle.seconds / len(cycle.loads) / device.service_time
-    loads = load * np.array(cycle.loads) / np.mean(cycle.loads)
     jobs, waiting = 0.0, np.zeros(len(loads))
-    # The first round only finds the backlog with which the second begins.
-    for at in np.tile(np.arange(len(loads)), 2):
+    # Time is counted in service times, so that `served` is a rate of completions.
+    for at, step in enumerate(seconds / device.service_time):
         supply = jobs + loads[at] * step
         jobs = float(np.interp(supply, present + served * step, present))
         waiting[at] = np.interp(supply, present + served * step, present - served)
-    return float(1 + waiting.mean() / load)
+    return waiting
 
 
 def _steady_queue(device: Device, loads: Floats) -> Floats:

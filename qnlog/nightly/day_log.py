@@ -8,7 +8,7 @@ import numpy as np
 from qnlog.engine.rows import Kind
 from qnlog.engine.scheduling import running_on
 from qnlog.errors import NoDataError, QnlogError
-from qnlog.forecast.predict.scenarios import parse_scenarios
+from qnlog.forecast.scenarios import parse_scenarios
 from qnlog.formatting import listing
 from qnlog.ingest.log import Log
 from qnlog.ingest.read.reading import open_log

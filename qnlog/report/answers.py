@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qnlog.forecast.ask.sizing import Sizing
+from qnlog.forecast.choose.choice import MethodStatus
+from qnlog.forecast.choose.trust import TrustLevel
 from qnlog.forecast.fit.logged_system import NOTABLE_LOSSES
-from qnlog.forecast.predict.upgrades import Sizing
-from qnlog.forecast.validate.trust import TrustLevel
+from qnlog.forecast.methods.curve import Curve
+from qnlog.forecast.methods.no_limit import NoLimit
 from qnlog.formatting import count, duration, known, listing, number, percent, rate, shorten, whole
 from qnlog.ingest.log import BusySource
 from qnlog.measure.devices.servers import ServersBasis
@@ -41,30 +44,40 @@ def bottleneck_sentences(result: Result) -> list[str]:
         row = result.devices.loc[suspect].to_dict()
         what = "CPUs in use" if row.get("busy_time_from") == BusySource.CPUS else "jobs in service"
         or_more = " or more" if isinstance(result, LogResult) and result.input.sample_rate else ""
+        peaked = "" if pd.isna(row["servers_at_least"]) else f" and peaked at {whole(row['servers_at_least'])}{or_more}"
+        seen = "no limit was seen" if _saw_no_limit(result) else "capacity is unknown"
         return [
-            "The log cannot name a bottleneck: capacity is unknown.",
-            f"Look first at {shorten(suspect)}: {what} there averaged {number(mean)} and peaked at "
-            f"{whole(row['servers_at_least'])}{or_more}.",
+            f"The log cannot name a bottleneck: {seen}.",
+            *_sustained(result),
+            f"Look first at {shorten(suspect)}: {what} there averaged {number(mean)}{peaked}.",
             fix,
+        ]
+    if found.device not in result.devices.index:
+        return [
+            f"The bottleneck is at no device that was logged: throughput levelled off at {rate(found.max_throughput)}.",
+            "Log the pools, locks and services that a request waits for.",
         ]
 
     name = shorten(found.device)
     when = " in the balanced windows" if baseline.left_out else ""
-    if found.headroom is None:
+    is_impossible = isinstance(result, LogResult) and (found.utilization or 0) > IMPOSSIBLE_UTILIZATION
+    if found.headroom is None and not is_impossible:
         return [
             f"The busiest device is {name}, {percent(found.utilization)} busy{when}, but its capacity is unknown.",
+            *_sustained(result),
             fix,
         ]
     device = result.devices.loc[found.device].to_dict()
     servers = "top speed" if device["kind"] == "load_dependent" else count(device["servers"], "server")
     if len(sizes := pool_sizes(device)) > 1:
         servers = f"{min(sizes)} to {max(sizes)} servers"
-    if isinstance(result, LogResult) and device["utilization"] > IMPOSSIBLE_UTILIZATION:
-        busy = percent(device["utilization"])
+    if is_impossible:
+        busy = percent(found.utilization)
         return [
             f"The bottleneck would be {name}, but it cannot have been {busy} busy on {servers}.",
-            "Correct --servers before using the ceiling or the what-ifs.",
+            "Correct --servers for a ceiling and what-ifs.",
         ]
+    assert found.headroom is not None
     ceiling, overload = found.max_throughput, baseline.overload_arrival_rate
     sentences = _headroom_sentences(result, device, servers)
     if isinstance(result, LogResult) and result.trust.level == TrustLevel.LOW:
@@ -99,6 +112,17 @@ def bottleneck_sentences(result: Result) -> list[str]:
     return sentences
 
 
+def _saw_no_limit(result: Result) -> bool:
+    return isinstance(result, LogResult) and any(
+        (each.method, each.status) == (NoLimit.name, MethodStatus.CHOSEN) for each in result.methods
+    )
+
+
+def _sustained(result: Result) -> list[str]:
+    held = result.bottleneck.sustained_throughput
+    return [f"It sustained {rate(held)} with no backlog or slowing, so it can take at least that."] if held else []
+
+
 def _while(result: Result, balanced: str) -> str:
     if isinstance(result, LogResult) and result.is_load_test:
         return f" at {count(result.baseline.users, 'user')}" if result.baseline.users else " at the top load"
@@ -121,7 +145,8 @@ def _headroom_sentences(result: Result, device: dict[Any, Any], servers: str) ->
     if lost and lost > NOTABLE_LOSSES and not result.baseline.left_out:
         headline = f"The bottleneck is {name}: {busy}{when}, and {percent(lost)} of the jobs are already lost."
         return [headline, at_peak] if at_peak else [headline]
-    if device.get("servers_basis") == ServersBasis.PLATEAU and found.headroom < _ON_THE_PLATEAU:
+    is_level = device.get("servers_basis") == ServersBasis.PLATEAU or result.baseline.method == Curve.name
+    if is_level and found.headroom < _ON_THE_PLATEAU:
         return [f"The bottleneck is {name}, with no headroom: throughput levelled off at {rate(found.max_throughput)}."]
     if found.headroom <= NO_HEADROOM:
         needed = percent(1 / (1 + found.headroom))
@@ -156,7 +181,7 @@ def remedy_sentences(result: Result) -> list[str]:
     device, ceiling = result.bottleneck.device, result.bottleneck.max_throughput
     if result.model and not (device or result.bottleneck.rivals):
         return first or ["Only shorter delays would help."]
-    if device is None or ceiling is None:
+    if device is None or ceiling is None or device not in result.devices.index:
         return first or [
             "The log does not show what would help.",
             "What-ifs need each busy device's demand and capacity.",
@@ -267,8 +292,8 @@ def _way_to_target(sizing: Sizing) -> str:
 def ladder_text(result: Result) -> str:
     """Where the ladder's gains stop."""
     ladder = result.ladder
-    if pd.isna(ladder["stable"].iloc[-1]):
-        return "The next limit is a device of unknown capacity, so the ladder ends there."
+    if pd.isna(ladder["method"].iloc[-1]):
+        return "The log cannot tell what the last step saves, so the ladder ends there."
     useful = int(np.flatnonzero(~(ladder["gain"] < MIN_GAIN)).max(initial=-1)) + 1
     if useful == len(ladder):
         return f"Gains had not stopped by step {useful}."

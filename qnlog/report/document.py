@@ -23,6 +23,7 @@ _LOG_SECTIONS = (
         "flow_balance",
         "assumptions",
         "trust",
+        "methods",
         "replay",
         "backtest",
         "laws",

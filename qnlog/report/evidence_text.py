@@ -3,9 +3,10 @@
 from typing import Any
 
 from qnlog.checks.assumptions import CHECKS
+from qnlog.forecast.choose.choice import MethodStatus
+from qnlog.forecast.choose.trust import TrustLevel
 from qnlog.forecast.fit.load_shape import Peak
 from qnlog.forecast.fit.replay_check import ReplayStatus
-from qnlog.forecast.validate.trust import TrustLevel
 from qnlog.formatting import duration, instant, number, percent, rate, shorten
 from qnlog.results import LogResult
 
@@ -21,7 +22,7 @@ NO_HEADROOM = 0.005
 def trust_text(analysis: LogResult) -> str:
     trust = analysis.trust
     return (
-        f"No predictions: {trust.reason}."
+        f"No predictions beyond the loads seen: {trust.reason}."
         if trust.level == TrustLevel.NONE
         else f"Trust is {trust.level}: {trust.reason}."
     )
@@ -39,16 +40,27 @@ def assumption_cells(analysis: LogResult) -> list[dict[str, str]]:
     ]
 
 
+def method_cells(analysis: LogResult) -> list[dict[str, str]]:
+    tones = {MethodStatus.REJECTED: "violated", MethodStatus.NOT_POSSIBLE: "inconclusive"}
+    return [
+        {
+            "title": each.method.replace("_", " ").capitalize(),
+            "status": each.status.replace("_", " "),
+            "tone": tones.get(each.status, "held"),
+            "reason": f"{each.reason[0].upper()}{each.reason[1:]}.",
+        }
+        for each in analysis.methods
+    ]
+
+
 def backtest_text(analysis: LogResult) -> str:
     test = analysis.backtest
     if test.load_ratio is None:
         return f"There is no backtest, as {test.reason}."
     text = (
-        f"The model was fitted again on the lighter half of the log, and set against the busiest third, at "
-        f"{number(test.load_ratio)} times the throughput."
+        f"The chosen method was fitted again on the lighter half of the log, and set against the busiest third, at "
+        f"{number(test.load_ratio)} times the load."
     )
-    if test.reason:
-        return f"{text} It failed: {test.reason}."
     return text + (
         ""
         if analysis.peak or analysis.is_load_test

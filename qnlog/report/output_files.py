@@ -8,8 +8,10 @@ import pandas as pd
 import tomli_w
 
 from qnlog.errors import QnlogError
+from qnlog.forecast.choose.choice import MethodStatus
+from qnlog.forecast.methods.no_limit import NoLimit
+from qnlog.forecast.methods.solver import MeasuredRates, Solver
 from qnlog.forecast.modelfile.model_writer import MODEL_SCHEMA
-from qnlog.forecast.predict.prediction_row import REPLAY
 from qnlog.formatting import printable
 from qnlog.report.document import report_document, to_json
 from qnlog.results import LogResult, ModelResult, Result
@@ -49,13 +51,15 @@ def to_csv(windows: pd.DataFrame) -> str:
 def _model_toml(analysis: LogResult) -> str:
     if analysis.model is None:
         return f"# There is no model: {printable(analysis.bottleneck.reason or '')}.\nschema = {MODEL_SCHEMA}\n"
-    is_whole = analysis.baseline.method != REPLAY and analysis.baseline.model_response_time is not None
-    caveat = (
-        ""
-        if is_whole
-        else "# Its waits are not the report's: a model file has no shifts, closed hours, job sizes or losses.\n"
-    )
-    return f"# Times are in seconds, and rates per second.\n{caveat}" + tomli_w.dumps(analysis.model)
+    comments = ["Times are in seconds, and rates per second."]
+    methods = {each.method: each for each in analysis.methods}
+    chosen = next((name for name, each in methods.items() if each.status == MethodStatus.CHOSEN), Solver.name)
+    if chosen not in (NoLimit.name, Solver.name, MeasuredRates.name):
+        solver = methods[Solver.name]
+        verdict = {MethodStatus.REJECTED: "The log rejected this model", MethodStatus.PASSED: "This model passed"}
+        comments.append(f"{verdict.get(solver.status, 'This model does not fit the log')}: {solver.reason}.")
+        comments.append(f"Its demands are as measured, but its waits are not the report's, whose method is {chosen}.")
+    return "".join(f"# {printable(each)}\n" for each in comments) + tomli_w.dumps(analysis.model)
 
 
 def write_together(folder: Path, contents: dict[str, bytes], logs: list[str]) -> None:

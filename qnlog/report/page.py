@@ -19,6 +19,7 @@ from qnlog.report.charts import (
     demand_chart,
     measured_curve_charts,
     time_charts,
+    trial_charts,
 )
 from qnlog.report.panel import panel_data
 from qnlog.results import LogResult, ModelResult, Result
@@ -69,6 +70,7 @@ def charts_of(result: Result) -> dict[str, list[Chart]]:
         return {
             "own_charts": [*own, *filter(None, [demand_chart(result)])],
             "behavior_charts": list(behavior_charts(result)) if isinstance(result, LogResult) else [],
+            "trial_charts": list(trial_charts(result)) if isinstance(result, LogResult) else [],
             "modelled_charts": list(capacity_charts(result)),
         }
 

@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from qnlog.forecast.predict.sliders import Slider, work_out_sliders
+from qnlog.forecast.ask.sliders import Slider, work_out_sliders
 from qnlog.formatting import duration_unit, known, number, shorten
 from qnlog.model import Change
-from qnlog.report.table_cells import prediction_cells, unchanged_row
+from qnlog.report.table_cells import prediction_cells
 from qnlog.results import Result
 
 _SHOWN = ("throughput", "response_time", "p95", "lost", "bottleneck", "beyond")
 
 
 def panel_data(result: Result) -> dict[str, Any] | None:
-    if result.asker is None or (found := work_out_sliders(result.asker)) is None:
+    if result.asker is None or result.baseline.method is None or (found := work_out_sliders(result.asker)) is None:
         return None
     rows: list[dict[Any, Any]] = found.answers.to_dict("records")
-    rows[0] |= unchanged_row(result)
     means = found.answers["response_time"].dropna()
     unit, seconds = duration_unit(float(means.iloc[0]) if len(means) else 1.0)
     notes: dict[str, int] = {}

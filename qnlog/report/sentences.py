@@ -2,14 +2,15 @@
 
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.forecast.fit.logged_system import NOTABLE_LOSSES
-from qnlog.forecast.predict.prediction_row import REPLAY
-from qnlog.forecast.validate.last_word import MOSTLY_UNFINISHED
+from qnlog.forecast.methods.replay import REPLAY
 from qnlog.formatting import count, duration, instant, is_within_a_day, listing, percent, printable, rate, shorten
 from qnlog.ingest.log import Input, Shape, SourceFile
 from qnlog.measure.system import JobsBasis
 from qnlog.measure.visits.threads import WorkloadKind
 from qnlog.results import LogResult, ModelResult, Period
 
+# Time present over jobs done is a response time only if it is near that of the jobs that were done.
+_MOSTLY_UNFINISHED = 2
 _APPROXIMATE = ("linearizer", "schweitzer")
 _METHODS = {
     "open": "The solution is exact.",
@@ -56,7 +57,7 @@ def workload_text(analysis: LogResult) -> str:
     if lost > NOTABLE_LOSSES:
         text += f", and {percent(lost)} of arrivals lost"
         text += f"; response time of those served {duration(system.served_response_time)}"
-    elif system.served_response_time and (system.response_time or 0) > MOSTLY_UNFINISHED * system.served_response_time:
+    elif system.served_response_time and (system.response_time or 0) > _MOSTLY_UNFINISHED * system.served_response_time:
         text += f"; response time of those finished {duration(system.served_response_time)}"
     else:
         text += f"; response time {duration(system.response_time)}"

@@ -8,8 +8,7 @@ from typing import Any
 import pandas as pd
 
 from qnlog.forecast.fit.bootstrap import ConfidenceInterval
-from qnlog.forecast.fit.replay_check import ReplayStatus
-from qnlog.forecast.predict.prediction_row import REPLAY
+from qnlog.forecast.methods.replay import REPLAY
 from qnlog.formatting import (
     UNKNOWN,
     count,
@@ -26,32 +25,25 @@ from qnlog.results import LogResult, Result
 
 BEYOND = "†"
 _MAX_CLASSES = 4
-_METHODS = {REPLAY: "replay", "open": "formula", "exact_mva": "MVA", "linearizer": "MVA", "schweitzer": "MVA"}
+_METHODS = {
+    REPLAY: "replay",
+    "curve": "curve",
+    "open": "formula",
+    "exact_mva": "MVA",
+    "linearizer": "MVA",
+    "schweitzer": "MVA",
+}
 
 
 def what_if_cells(result: Result) -> list[dict[str, str]]:
     """The what-if table as text, under a row for the model as fitted."""
-    rows: list[dict[Any, Any]] = [*filter(None, [unchanged_row(result)]), *result.what_if.to_dict("records")]
+    rows: list[dict[Any, Any]] = result.what_if.to_dict("records")
+    if rows and result.unchanged and result.unchanged.response_time is not None:
+        rows.insert(
+            0, vars(result.unchanged) | {"change": "(no change)", "suggested": True, "note": None, "classes": {}}
+        )
     blank = {} if any(known(row.get("lost")) for row in rows) else {"lost": ""}
     return [prediction_cells(row, result.bottleneck.max_throughput) | blank for row in rows]
-
-
-def unchanged_row(result: Result) -> dict[str, Any]:
-    """Empty if the model has no answer at the logged load."""
-    baseline, found = result.baseline, result.bottleneck
-    if baseline.model_throughput is None or baseline.model_response_time is None:
-        return {}
-    utilization = found.max_throughput and baseline.model_throughput / found.max_throughput
-    row: dict[str, Any] = {
-        "change": "(no change)",
-        "throughput": baseline.model_throughput,
-        "response_time": baseline.model_response_time,
-        "bottleneck": found.device,
-        "utilization": found.utilization if baseline.method == REPLAY else utilization,
-    }
-    if isinstance(result, LogResult) and result.replay.status == ReplayStatus.REPRODUCES and not baseline.left_out:
-        row |= {"response_time_percentiles": {"p95": result.replay.p95.predicted}, "lost": result.replay.lost.predicted}
-    return row
 
 
 def ladder_cells(result: Result) -> list[dict[str, str]]:

@@ -9,7 +9,7 @@ import pandas as pd
 from wcwidth import wcswidth
 
 from qnlog.checks.flow_balance import FlowBalance
-from qnlog.forecast.validate.trust import TrustLevel
+from qnlog.forecast.choose.trust import TrustLevel
 from qnlog.formatting import (
     UNKNOWN,
     duration,

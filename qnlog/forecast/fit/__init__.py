@@ -1,1 +1,1 @@
-"""The model that a measurement implies."""
+"""What the methods are fitted from: the workload, the demands, the shape of the load and the logged jobs."""

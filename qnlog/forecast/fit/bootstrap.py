@@ -30,13 +30,11 @@ _DRIFT = 0.2
 
 @dataclass(frozen=True)
 class Draws:
-    """Each draw's quantities over the fitted ones. `waits` are logarithms, and `drifts` standard normal."""
+    """Each draw's quantities over the fitted ones."""
 
     load: Array
     think: Array
     demands: dict[str, Array]
-    waits: dict[str, Array]
-    drifts: dict[str, Array]
 
     def of_demand(self, name: str, demand: float) -> ConfidenceInterval | None:
         return _interval(demand * self.demands[name]) if name in self.demands and demand > 0 else None
@@ -48,9 +46,12 @@ class Draws:
         return _interval(ceiling * network.ranking[0].demand_per_server / np.max(limits, axis=0)) if ceiling else None
 
     def of_solution(
-        self, solution: Solution, keeps_think_time: bool
+        self, solution: Solution, wait_errors: Mapping[str, float], keeps_think_time: bool
     ) -> tuple[ConfidenceInterval | None, ConfidenceInterval | None]:
-        """For throughput and response time. An upper end of None means that it may be unstable."""
+        """For throughput and response time. An upper end of None means that it may be unstable.
+
+        `wait_errors` are the standard errors of the wait factors' logarithms.
+        """
         network = solution.network
         varied = network.ranking[:_MAX_DEVICES_VARIED]
         delays = [each for each in network.devices if each not in varied]
@@ -58,11 +59,20 @@ class Draws:
             solution.devices[each.name].residence_time * self.demands.get(each.name, np.ones(_DRAWS)) for each in delays
         )
         rest = rest + np.zeros(_DRAWS)
+        noises = np.random.default_rng(1).standard_normal((len(varied), _DRAWS_SOLVED))
+
+        def drawn_device(device: Device, row: int, noise: float) -> Device:
+            if device.name not in self.demands:
+                return device
+            error = np.hypot(wait_errors.get(device.name, 0), _DRIFT * np.log(device.wait_factor))
+            service_time = device.service_time * self.demands[device.name][row]
+            return replace(device, service_time=service_time, wait_factor=device.wait_factor * np.exp(error * noise))
 
         def drawn(row: int | None) -> Network:
             if row is None:
                 return replace(network, devices=[*varied, Device("", float(rest.mean()), servers=None)])
-            devices = [*(self._drawn(each, row) for each in varied), Device("", float(rest[row]), servers=None)]
+            devices = [drawn_device(each, row, noise[row]) for each, noise in zip(varied, noises, strict=True)]
+            devices.append(Device("", float(rest[row]), servers=None))
             think_time = network.think_time * (self.think[row] if keeps_think_time else 1)
             return replace(
                 network, devices=devices, arrival_rate=network.arrival_rate * self.load[row], think_time=think_time
@@ -79,24 +89,12 @@ class Draws:
         )
         return _interval(solution.throughput * rates), _interval(solution.response_time * times)
 
-    def _drawn(self, device: Device, row: int) -> Device:
-        name, factor = device.name, device.wait_factor
-        if name in self.waits and not device.speeds:
-            factor *= np.exp(self.waits[name][row] + _DRIFT * np.log(factor) * self.drifts[name][row])
-        return (
-            replace(device, service_time=device.service_time * self.demands[name][row], wait_factor=factor)
-            if name in self.demands
-            else device
-        )
-
 
 # Over the degrees of freedom, this is about how far Student's t exceeds the normal, with the bootstrap's bias.
 _STUDENT_EXCESS = 1.9
 
 
-def draw(
-    measurement: Measurement, slices: Array, wait_errors: Mapping[str, float], has_cycle: bool, users: int | None
-) -> Draws | None:
+def draw(measurement: Measurement, slices: Array, has_cycle: bool, users: int | None) -> Draws | None:
     """None if the log is too short. `users` are those whose think time was estimated from it."""
     blocks = make_blocks(measurement, slices, _BLOCKS, _JOBS_IN_A_BLOCK)
     if blocks is None or len(blocks) < MIN_BLOCKS_FOR_A_SPREAD:
@@ -130,9 +128,7 @@ def draw(
         for flow in measurement.devices
         if flow.busy_time.sum() > 0
     }
-    noises = {name: random.standard_normal((2, _DRAWS)) for name in sorted(wait_errors)}
-    waits = {name: wait_errors[name] * noise[0] for name, noise in noises.items()}
-    return Draws(load, think, demands, waits, {name: noise[1] for name, noise in noises.items()})
+    return Draws(load, think, demands)
 
 
 def _centered(logarithms: Array) -> Array:

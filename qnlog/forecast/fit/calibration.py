@@ -7,20 +7,19 @@ import numpy as np
 
 from qnlog.checks.arrivals import dispersions
 from qnlog.checks.evidence import Evidence
-from qnlog.checks.service_homogeneity import judge_service_rate
-from qnlog.checks.status import Status
 from qnlog.engine.rows import Array
-from qnlog.forecast.fit.network_fit import BETWEEN_DEVICES, Fit, time_between, with_time_between
-from qnlog.formatting import listing, number, shorten
+from qnlog.forecast.fit.fitted_model import FittedModel
+from qnlog.forecast.fit.network_fit import BETWEEN_DEVICES, time_between, with_time_between
+from qnlog.forecast.fit.observations import Observations
 from qnlog.ingest.log import BusySource
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.service_times import MIN_VISITS, Behavior, RateCurve
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.time_blocks import make_blocks
-from qnlog.model import Cycle, Device, MultiClass, Network
+from qnlog.model import Device, MultiClass, Network
 from qnlog.model.network import Model, each_device, each_network, total_users
 from qnlog.model.solver import solve_or_blend
-from qnlog.thresholds import AS_GOOD_AS_EXPONENTIAL, MIN_BLOCKS_FOR_A_SPREAD
+from qnlog.thresholds import AS_GOOD_AS_EXPONENTIAL, MIN_BLOCKS_FOR_A_SPREAD, MIN_SAMPLE
 
 # Even clockwork waits a little once its load changes.
 _MIN_FACTOR = 0.05
@@ -32,6 +31,8 @@ _NUDGE = 0.2
 _MAX_QUEUE_LENGTHS = 2000
 # Rounded timestamps alone put up to this share of the waiting beside a free server.
 _NOTABLE_SHARE_IDLE = 0.2
+# What is expected of the waits may pull the response time this share away from the logged one, and no further.
+_MAX_PULL = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,22 +45,26 @@ class _Wait:
     most: float
 
 
-def calibrate(fit: Fit, evidence: Evidence, parts: Mapping[str, Measurement], cycle: Cycle | None) -> Fit:
-    model = fit.fitted.model
-    if model is None:
-        return fit
-    if cycle and not total_users(model):
+def calibrate(fitted: FittedModel, seen: Observations, slices: Array) -> tuple[Model, dict[str, float]]:
+    """Returns the model with the log's cycle and waits, and the standard errors of its wait factors' logarithms."""
+    model, evidence, threads = fitted.model, seen.evidence, seen.measurement.threads
+    # A backlog that grows, or threads that their timer could not wait for, say nothing of a steady queue.
+    if seen.is_unbalanced or (threads and threads.interval):
+        return model, {}
+    if (cycle := seen.shape.cycle) and not total_users(model):
         model = each_network(model, lambda _, network: replace(network, cycle=cycle))
-    flows = [flow for flow in evidence.busiest if flow.servers.is_capacity_known and _is_in(model, flow.name)]
-    flows = [flow for flow in flows if not flow.servers.varies]
+    pools = {device.name for device in model.devices if device.servers and not device.speeds}
     flows = [
-        flow for flow in flows if flow.completed[fit.slices].sum() >= MIN_VISITS and flow.busy_from != BusySource.CPUS
+        flow
+        for flow in evidence.busiest
+        if flow.name in pools and not (flow.servers.capacity or flow.is_clock_coarse)
+        if flow.completed[slices].sum() >= MIN_SAMPLE
     ]
-    model, fixed_rate = _with_measured_rates(model, flows, evidence)
-    flows = [flow for flow in flows if flow.name not in fixed_rate and not flow.is_clock_coarse]
-    waits = {flow.name: wait for flow in flows if (wait := _wait_at(flow, fit, evidence, bool(total_users(model))))}
-    model = _with_dispatch_delay(model, [flow for flow in flows if flow.name in waits], fit, evidence.measurement)
-    shares = {flow.name: _class_shares(flow, fit, evidence, parts) for flow in flows if flow.name in waits}
+    waits = {flow.name: wait for flow in flows if (wait := _wait_at(flow, slices, evidence, bool(total_users(model))))}
+    flows = [flow for flow in flows if flow.name in waits]
+    model = _with_dispatch_delay(model, flows, slices, evidence.measurement)
+    parts = seen.classes if isinstance(model, MultiClass) else {}
+    shares = {flow.name: _class_shares(flow, slices, evidence, parts) for flow in flows}
 
     def scaled(logs: Mapping[str, float]) -> Model:
         def scale(job_class: str, device: Device) -> Device:
@@ -68,52 +73,28 @@ def calibrate(fit: Fit, evidence: Evidence, parts: Mapping[str, Measurement], cy
 
         return each_device(model, scale)
 
-    logs, errors = _fit_factors(scaled, waits)
-    guesses = []
-    if factors := [f"{shorten(name, 32)} {number(np.exp(log))}" for name, log in logs.items() if log]:
-        guesses.append(
-            f"Waits were scaled to match the log's variability, by these factors: {listing(factors, most=6)}."
-        )
-    if fixed_rate:
-        guesses.append(
-            f"The model uses the measured completion rate at each queue length at {listing(list(fixed_rate))}."
-        )
-    fitted = replace(fit.fitted, model=scaled(logs), fixed_rate=fit.fitted.fixed_rate | fixed_rate)
-    return replace(fit, fitted=fitted, wait_errors=errors, guesses=guesses)
+    response_time = evidence.measurement.system.rates(evidence.measurement.grid, slices).response_time
+    logs, errors = _fit_factors(scaled, waits, response_time)
+    return scaled(logs), errors
 
 
-def _is_in(model: Model, name: str) -> bool:
-    return any(device.name == name for device in model.devices)
-
-
-def _with_measured_rates(
-    model: Model, flows: list[DeviceFlow], evidence: Evidence
-) -> tuple[Model, dict[str, tuple[int, float]]]:
-    """Also gives, for each device made load dependent, its servers and the factor that undoes its service time."""
-    fixed_rate = {}
+def with_measured_rates(fitted: FittedModel, flows: list[DeviceFlow], evidence: Evidence) -> FittedModel:
+    """Makes those devices load dependent, with the completion rate that was measured at each length of queue."""
+    speeds, fixed_rate = {}, {}
     for flow in flows:
-        curve = evidence.behaviors[flow.name].curve
-        if curve is None or len(curve.jobs) < 2 or judge_service_rate(flow, evidence).status != Status.VIOLATED:
-            continue
-        servers = flow.servers.count or 1
-        rates = _rates_by_length(evidence.behaviors[flow.name], curve, servers)
-        alone = float(flow.completed.sum() / flow.busy_time.sum() / rates[0])
-        speeds = tuple(np.round(rates / rates[0], 6).tolist())
+        behavior, servers = evidence.behaviors[flow.name], flow.servers.count or 1
+        assert behavior.curve is not None
+        rates = _rates_by_length(behavior, behavior.curve, servers)
+        speeds[flow.name] = tuple(np.round(rates / rates[0], 6).tolist())
+        fixed_rate[flow.name] = (servers, float(rates[0] * flow.busy_time.sum() / flow.completed.sum()))
 
-        def load_dependent(
-            _: str, device: Device, name: str = flow.name, alone: float = alone, speeds: tuple[float, ...] = speeds
-        ) -> Device:
-            return (
-                replace(device, service_time=device.service_time * alone, servers=1, speeds=speeds)
-                if device.name == name
-                else device
-            )
+    def load_dependent(_: str, device: Device) -> Device:
+        if device.name not in speeds:
+            return device
+        alone = device.service_time / fixed_rate[device.name][1]
+        return replace(device, service_time=alone, servers=1, speeds=speeds[device.name])
 
-        changed = each_device(model, load_dependent)
-        # The rate under a long queue may be below the load, in a system that has so far recovered each time.
-        if solve_or_blend(changed, "quick")[1] is not None:
-            model, fixed_rate[flow.name] = changed, (servers, 1 / alone)
-    return model, fixed_rate
+    return replace(fitted, model=each_device(fitted.model, load_dependent), fixed_rate=fitted.fixed_rate | fixed_rate)
 
 
 def _rates_by_length(behavior: Behavior, curve: RateCurve, servers: int) -> Array:
@@ -138,12 +119,10 @@ def share_while_idle(flow: DeviceFlow) -> float:
     return float(share) if share > _NOTABLE_SHARE_IDLE else 0.0
 
 
-def _with_dispatch_delay(model: Model, flows: list[DeviceFlow], fit: Fit, measurement: Measurement) -> Model:
+def _with_dispatch_delay(model: Model, flows: list[DeviceFlow], slices: Array, measurement: Measurement) -> Model:
     """Time between arrival and start with a server free is no queueing, and does not grow with load."""
     per_visit = {
-        flow.name: share_while_idle(flow)
-        * (flow.area - flow.busy_time)[fit.slices].sum()
-        / flow.completed[fit.slices].sum()
+        flow.name: share_while_idle(flow) * (flow.area - flow.busy_time)[slices].sum() / flow.completed[slices].sum()
         for flow in flows
     }
 
@@ -162,7 +141,7 @@ _WAIT_BLOCKS = 30
 _MIN_ERROR = 0.01
 
 
-def _wait_at(flow: DeviceFlow, fit: Fit, evidence: Evidence, is_closed: bool) -> _Wait | None:
+def _wait_at(flow: DeviceFlow, slices: Array, evidence: Evidence, is_closed: bool) -> _Wait | None:
     """Where the log shows too little waiting to go by, waits may be scaled up, but never down."""
     measurement, behavior = evidence.measurement, evidence.behaviors[flow.name]
     if flow.sweep is None or flow.busy_from not in (BusySource.STARTS, BusySource.PRESENCE, BusySource.BUSY_EVENTS):
@@ -178,38 +157,40 @@ def _wait_at(flow: DeviceFlow, fit: Fit, evidence: Evidence, is_closed: bool) ->
     # A closed model already allows for the way that users space their own arrivals.
     arrivals = flow.sweep.arrival_gaps.variability() if has_arrivals and not is_closed else 1.0
     expected = float(np.log(max((arrivals + service) / 2, _MIN_FACTOR)))
-    blocks = make_blocks(measurement, fit.slices, _WAIT_BLOCKS, MIN_VISITS / 10)
-    if not has_arrivals or blocks is None or flow.name not in evidence.detail.levels:
-        return _Wait(0.0, np.inf, max(expected, 0), max(expected, 0))
+    blocks = make_blocks(measurement, slices, _WAIT_BLOCKS, MIN_VISITS / 10)
+    if not has_arrivals or flow.name not in evidence.detail.levels:
+        return _Wait(np.nan, np.inf, max(expected, 0), max(expected, 0))
 
     # Near saturation the factor tends to the arrivals' long-run variability, with the service's; twice that is plenty.
     levels = evidence.detail.levels[flow.name]
     times = np.repeat(levels["time"], levels["arrivals"].astype(int))
     bursts = max([1.0, arrivals, *(each[0] for each in (dispersions(times, evidence.detail) if len(times) else []))])
     most = float(np.log(bursts + max(service, 1)))
-    waited = blocks.total(np.maximum(flow.area - flow.busy_time, 0)) * (1 - share_while_idle(flow))
-    if (waited > 0).sum() < len(blocks) / 2 or len(blocks) < MIN_BLOCKS_FOR_A_SPREAD:
-        return _Wait(0.0, np.inf, min(max(expected, 0), most), most)
+    by_slice = np.maximum(flow.area - flow.busy_time, 0) * (1 - share_while_idle(flow))
+    per_job = by_slice[slices].sum() / measurement.system.done[slices].sum()
+    measured = float(np.log(per_job)) if per_job > 0 else np.nan
+    if blocks is None or len(blocks) < MIN_BLOCKS_FOR_A_SPREAD or (blocks.total(by_slice) > 0).mean() < 0.5:
+        return _Wait(measured, np.inf, min(max(expected, 0), most), most)
+    waited = blocks.total(by_slice)
     # The model is given the work that was done, so only the part of the wait that this leaves open is in doubt.
     busy, seconds = blocks.total(flow.busy_time), blocks.total(measurement.grid.seconds)
     known = np.column_stack([seconds, busy, busy**2 / seconds])
     residuals = waited - known @ np.linalg.lstsq(known, waited, rcond=None)[0]
     error = np.sqrt(residuals @ residuals * len(blocks) / (len(blocks) - 3)) / waited.sum()
-    per_job = waited.sum() / measurement.system.done[fit.slices].sum()
-    return _Wait(float(np.log(per_job)), float(max(error, _MIN_ERROR)), min(expected, most), most)
+    return _Wait(measured, float(max(error, _MIN_ERROR)), min(expected, most), most)
 
 
 # With less waiting than this share of service, priorities cannot show.
 _NOTABLE_WAITING = 0.1
 
 
-def _class_shares(flow: DeviceFlow, fit: Fit, evidence: Evidence, parts: Mapping[str, Measurement]) -> dict[str, float]:
+def _class_shares(
+    flow: DeviceFlow, slices: Array, evidence: Evidence, parts: Mapping[str, Measurement]
+) -> dict[str, float]:
     """The model has each class wait in proportion to its service. In turn, all wait alike; by priority, neither."""
-    if not isinstance(fit.fitted.model, MultiClass):
-        return {}
 
     def sums(each: DeviceFlow) -> tuple[float, float, float]:
-        busy, stay, visits = (getattr(each, name)[fit.slices].sum() for name in ("busy_time", "area", "completed"))
+        busy, stay, visits = (getattr(each, name)[slices].sum() for name in ("busy_time", "area", "completed"))
         return busy, stay - busy, visits
 
     busy, waited, visits = sums(flow)
@@ -239,7 +220,7 @@ _NEGLIGIBLE_LOG = 0.05
 
 
 def _fit_factors(
-    scaled: Callable[[Mapping[str, float]], Model], waits: Mapping[str, _Wait]
+    scaled: Callable[[Mapping[str, float]], Model], waits: Mapping[str, _Wait], response_time: float
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Each factor's logarithm and its standard error, weighing the logged wait against the one expected.
 
@@ -259,19 +240,24 @@ def _fit_factors(
         ]
         return np.log(np.maximum(seconds, 1e-12 * solution.response_time))
 
-    logs, doubt = expected.copy(), np.full(len(names), _DOUBT)
+    logs, doubt, least = expected.copy(), np.full(len(names), _DOUBT), np.full(len(names), np.log(_MIN_FACTOR))
+    lowest, highest = least, most
     if names and (now := modelled(logs)) is not None and (nudged := modelled(logs + _NUDGE)) is not None:
         slope = ((nudged - now) / _NUDGE).clip(0, 1)
-        weight = np.where(slope > _MIN_SLOPE, slope / error, 0) ** 2
+        is_fitted = (slope > _MIN_SLOPE) & np.isfinite(measured)
+        weight, slope = np.where(is_fitted, slope / error, 0) ** 2, slope.clip(_MIN_SLOPE)
         doubt = (weight + _DOUBT**-2) ** -0.5
-        for _ in range(_ROUNDS if (np.abs(slope - 1)[weight > 0] > _LINEAR_WITHIN).any() else 1):
+        # Every wait may stray from the logged one by this share.
+        leeway = _MAX_PULL * response_time / max(np.exp(measured[is_fitted]).sum(), 1e-300)
+        strays = np.log([max(1 - leeway, 1e-300), 1 + leeway])[:, None] / slope
+        for _ in range(_ROUNDS if (np.abs(slope - 1)[is_fitted] > _LINEAR_WITHIN).any() else 1):
             if now is not None:
-                implied = logs + np.where(weight > 0, measured - now, 0) / slope.clip(_MIN_SLOPE)
-                logs = ((weight * implied + expected / _DOUBT**2) * doubt**2).clip(np.log(_MIN_FACTOR), most)
+                implied = logs + np.where(is_fitted, measured - now, 0) / slope
+                lowest, highest = np.where(is_fitted, implied + strays, [least, most]).clip(least, most)
+                logs = ((weight * implied + expected / _DOUBT**2) * doubt**2).clip(lowest, highest)
                 now = modelled(logs)
     # Where nothing speaks against exponential times, the exact solution is surer than any estimate.
-    is_plain = (np.abs(expected) < AS_GOOD_AS_EXPONENTIAL) & (
-        np.abs(logs) < np.maximum(_PLAIN_WITHIN_ERRORS * doubt, _NEGLIGIBLE_LOG)
-    )
+    is_plain = (np.abs(expected) < AS_GOOD_AS_EXPONENTIAL) & (lowest <= 0) & (highest >= 0)
+    is_plain &= np.abs(logs) < np.maximum(_PLAIN_WITHIN_ERRORS * doubt, _NEGLIGIBLE_LOG)
     logs, doubt = np.where(is_plain, 0, logs), np.where(is_plain, np.minimum(doubt, AS_GOOD_AS_EXPONENTIAL / 3), doubt)
     return dict(zip(names, logs.tolist(), strict=True)), dict(zip(names, doubt.tolist(), strict=True))

@@ -5,12 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from qnlog.engine.rows import Array
-from qnlog.forecast.fit.network_fit import Fit, fit_network, time_between, with_time_between
+from qnlog.forecast.fit.fitted_model import FittedModel
+from qnlog.forecast.fit.network_fit import fit_network, time_between, with_time_between
 from qnlog.forecast.fit.workload import Workload, logged_workload
+from qnlog.forecast.refusal import Refusal
 from qnlog.formatting import shorten
 from qnlog.ingest.log import BusySource
 from qnlog.measure.measurement import Measurement
+from qnlog.measure.tables.quantities import device_table
 from qnlog.model import MultiClass, Network
+from qnlog.model.solver import as_one_class
 from qnlog.options import Options
 
 # Jobs and users at the edges of a period make this much difference between the classes and the whole.
@@ -29,43 +33,49 @@ def class_workloads(whole: Measurement, parts: dict[str, Measurement], slices: A
 
 
 def fit_classes(
-    fit: Fit, whole: Measurement, parts: dict[str, Measurement], balanced: Array, workload: Workload, options: Options
-) -> Fit:
-    """`fit` with a class for each of `parts`, or else with the reason why its one class must do."""
-    if not parts or fit.fitted.model is None:
-        return fit
+    blend: FittedModel,
+    whole: Measurement,
+    parts: dict[str, Measurement],
+    slices: Array,
+    workload: Workload,
+    is_unbalanced: bool,
+    options: Options,
+) -> FittedModel:
+    """Returns the `blend` with a class for each of `parts`, or else with the reason why its one class must do."""
+    if not parts:
+        return blend
 
-    def blended(reason: str) -> Fit:
-        warning = f"The model blends the classes into one, as {reason}."
-        return replace(
-            fit, fitted=replace(fit.fitted, class_obstacle=reason), warnings=fit.warnings + [warning] * (len(parts) > 1)
-        )
+    def blended(reason: str) -> FittedModel:
+        warnings = [f"The model blends the classes into one, as {reason}."] * (len(parts) > 1)
+        return replace(blend, class_obstacle=reason, warnings=(*blend.warnings, *warnings))
 
     if options.users is not None or options.think is not None:
         return blended("--users and --think do not say how the users divide among them")
-    if whole.has_plateau_capacity:
-        return blended("a plateau shows the capacity for their mix alone")
+    if any(flow.servers.capacity for flow in whole.devices):
+        return blended("the measured curve shows the capacity for their mix alone")
     if workload.pace or (workload.is_closed and whole.users is None):
         return blended("the log does not show which users send which")
     if workload.is_closed and not _are_users_apart(whole, parts):
         return blended("users move between them")
-    done = {name: part.system.done[fit.slices].sum() for name, part in parts.items()}
-    if not abs(sum(done.values()) / whole.system.done[fit.slices].sum() - 1) <= _MAX_MISMATCH:
+    done = {name: part.system.done[slices].sum() for name, part in parts.items()}
+    if not abs(sum(done.values()) / whole.system.done[slices].sum() - 1) <= _MAX_MISMATCH:
         return blended("their jobs do not add up to the whole, which happens where a job changes class")
 
-    workloads, networks, rates = class_workloads(whole, parts, fit.slices), {}, {}
-    for name, part in _with_all_sampled_work(whole, parts, fit).items():
-        own = fit_network(part, fit.slices, balanced, workloads[name], fit.slowdowns)
-        work = own.table["busy_time"].sum() / fit.table["busy_time"].sum()
-        if own.network is not None:
-            networks[name], rates[name] = own.network, own.rates
-        elif work > _NEGLIGIBLE_SHARE or done[name] > _NEGLIGIBLE_SHARE * sum(done.values()):
-            return blended(f"for {shorten(name)} {own.fitted.obstacle}")
-    if fit.slowdowns and fit.network:
-        networks = _sharing_time_between(
-            networks, {name: done[name] / sum(done.values()) for name in networks}, fit.network
-        )
-    return replace(fit, fitted=replace(fit.fitted, model=MultiClass(networks)), class_rates=rates)
+    workloads, networks = class_workloads(whole, parts, slices), {}
+    for name, part in _with_all_sampled_work(whole, parts, slices).items():
+        own = fit_network(part, slices, workloads[name], is_unbalanced, blend.slowdowns)
+        if not isinstance(own, Refusal):
+            networks[name] = as_one_class(own.model)
+        elif max(_work(part, slices) / _work(whole, slices), done[name] / sum(done.values())) > _NEGLIGIBLE_SHARE:
+            return blended(f"for {shorten(name)} {own.reason}")
+    if blend.slowdowns:
+        shares = {name: done[name] / sum(done.values()) for name in networks}
+        networks = _sharing_time_between(networks, shares, as_one_class(blend.model))
+    return replace(blend, model=MultiClass(networks))
+
+
+def _work(measurement: Measurement, slices: Array) -> float:
+    return float(np.nansum([flow.busy_time[slices] for flow in measurement.devices]))
 
 
 def _sharing_time_between(networks: dict[str, Network], shares: dict[str, float], whole: Network) -> dict[str, Network]:
@@ -74,7 +84,7 @@ def _sharing_time_between(networks: dict[str, Network], shares: dict[str, float]
     return {name: with_time_between(each, factor * time_between(each)) for name, each in networks.items()}
 
 
-def _with_all_sampled_work(whole: Measurement, parts: dict[str, Measurement], fit: Fit) -> dict[str, Measurement]:
+def _with_all_sampled_work(whole: Measurement, parts: dict[str, Measurement], slices: Array) -> dict[str, Measurement]:
     """Busy time that belongs to no class still uses up capacity, so every job bears an equal share of it.
 
     So it does of a device that is nearly idle, where the classes' shares could not be told.
@@ -82,11 +92,11 @@ def _with_all_sampled_work(whole: Measurement, parts: dict[str, Measurement], fi
     devices = {name: {flow.name: flow for flow in part.devices} for name, part in parts.items()}
     for flow in (flow for flow in whole.devices if flow.busy_from == BusySource.SAMPLES):
         own = {name: flows[flow.name].busy_time for name, flows in devices.items()}
-        if fit.table["utilization"][flow.name] < _NEARLY_IDLE and np.isnan(list(own.values())).any():
+        if device_table(whole, slices)["utilization"][flow.name] < _NEARLY_IDLE and np.isnan(list(own.values())).any():
             own = dict.fromkeys(own, np.zeros(whole.grid.slices))
         watched = flow.watched["busy_time"]
-        left_over = (flow.busy_time - np.nansum(list(own.values()), axis=0))[fit.slices].sum()
-        per_job = left_over / ((whole.system.done * watched)[fit.slices].sum() or np.nan)
+        left_over = (flow.busy_time - np.nansum(list(own.values()), axis=0))[slices].sum()
+        per_job = left_over / ((whole.system.done * watched)[slices].sum() or np.nan)
         for name, part in parts.items():
             busy_time = np.maximum(own[name] + per_job * part.system.done * watched, 0)
             devices[name][flow.name] = replace(devices[name][flow.name], busy_time=busy_time)

@@ -1,6 +1,6 @@
 """How the load moved over the period: its cycle, its peak, and where the bottleneck was."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 import numpy as np
@@ -12,7 +12,7 @@ from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.time.occupancy import DAY
 from qnlog.measure.time_blocks import Blocks, make_blocks
-from qnlog.model import Cycle
+from qnlog.model import Cycle, Network
 from qnlog.thresholds import ERRORS_OUT, MEDIAN_DEVIATION, MIN_SAMPLE, SECOND_DIFFERENCE_VARIANCE
 
 # Quarter hours of a day; or, in a small log, the fewest steps that show a shape.
@@ -71,8 +71,15 @@ class LoadShape:
     warnings: tuple[str, ...] = ()
     is_demand_rising: bool = False
 
+    def at_peak(self, network: Network) -> Network | None:
+        """Returns an open network as it is in the busiest interval, if there is one."""
+        if self.peak is None or not network.arrival_rate:
+            return None
+        devices = [replace(each, visits=each.visits * self.peak_demands.get(each.name, 1)) for each in network.devices]
+        return Network(devices, arrival_rate=network.arrival_rate * self.peak.load)
 
-def steps_of(measurement: Measurement, slices: Array) -> Blocks | None:
+
+def _steps_of(measurement: Measurement, slices: Array) -> Blocks | None:
     steps = make_blocks(measurement, slices, _MAX_STEPS, _JOBS_IN_A_STEP)
     return (
         steps
@@ -94,10 +101,10 @@ _SAME_DEMAND = 0.02
 
 def find_load_shape(measurement: Measurement, slices: Array) -> LoadShape:
     queues = [flow for flow in measurement.devices if flow.servers.is_capacity_known and flow.busy_time.sum() > 0]
-    if (steps := steps_of(measurement, slices)) is None:
+    if (steps := _steps_of(measurement, slices)) is None:
         return LoadShape()
     seconds, jobs = steps.total(measurement.grid.seconds), steps.total(entering(measurement))
-    loads = _without_noise(jobs, seconds, 1 / (measurement.sample_rate or 1))
+    loads = without_noise(jobs, seconds, 1 / (measurement.sample_rate or 1))
     busy = np.array([_utilization(flow, steps, seconds, measurement) for flow in queues]).reshape(-1, len(steps))
     cycle = Cycle(float(seconds.sum()), tuple(np.round(loads, 3).tolist())) if loads.max() > 1 else None
     peak, demands = None, {}
@@ -192,7 +199,7 @@ def _daily_peak(measurement: Measurement, slices: Array, queues: list[DeviceFlow
     return max(peaks, key=lambda each: each.utilization or 0, default=None)
 
 
-def _without_noise(amounts: Array, seconds: Array, least_dispersion: float) -> Array:
+def without_noise(amounts: Array, seconds: Array, least_dispersion: float) -> Array:
     """Each step's rate over the mean, less the part that is chance; all 1 unless the swing is real.
 
     `least_dispersion` is the variance of an amount over its mean, if jobs arrive at random.
@@ -228,13 +235,13 @@ def _utilization(flow: DeviceFlow, steps: Blocks, seconds: Array, measurement: M
         capacity = steps.total(flow.servers.seconds(measurement.grid))
         mean, seconds = busy.sum() / capacity.sum(), np.maximum(capacity, _MIN_LOAD_FOR_NOISE * capacity.mean())
     if not visits.sum() > 0 or flow.watched:
-        return mean * _without_noise(busy * seconds / np.where(watched > 0, watched, np.inf), seconds, 0)
+        return mean * without_noise(busy * seconds / np.where(watched > 0, watched, np.inf), seconds, 0)
     dispersion = 1 / (measurement.sample_rate or 1)
     service_times = np.ones(len(visits))
     if visits.min() >= _JOBS_IN_A_SMALL_STEP / 2 and flow.sweep:
         variability = max(flow.sweep.service_gaps.variability(), 1) ** (2 if flow.servers.count != 1 else 1)
-        service_times = _without_noise(busy, visits, dispersion * variability * busy.sum() / visits.sum())
-    return np.minimum(mean * _without_noise(visits, seconds, dispersion) * service_times, max(1, mean))
+        service_times = without_noise(busy, visits, dispersion * variability * busy.sum() / visits.sum())
+    return np.minimum(mean * without_noise(visits, seconds, dispersion) * service_times, max(1, mean))
 
 
 def _bottleneck_intervals(

@@ -6,10 +6,11 @@ import numpy as np
 
 from qnlog.engine.rows import NONE, SECOND, Array, Rows, begins_run, size, take
 from qnlog.forecast.fit.logged_routes import logged_routes
-from qnlog.forecast.fit.queue_rules import nearby, pool_of
+from qnlog.forecast.fit.queue_rules import logs_starts, nearby, pool_of
 from qnlog.formatting import listing
 from qnlog.ingest.log import BusySource
 from qnlog.measure.classes.class_logs import UNLABELLED
+from qnlog.measure.devices.servers import ServersBasis
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.time.sample import Detail
 from qnlog.model.replaying.pools import Pool
@@ -26,7 +27,8 @@ class LoggedSystem:
     """The other arrays are by job. `overhead` is its time after its last visit, and `think` its user's time before it.
 
     The jobs `in_period` began there, and those `in_baseline` in balanced time. `logged` is what became of them, with
-    NaN for one that had not left.
+    NaN for one that had not left. `slices` are those in which they began. Where a pool logs no starts, the system
+    `has_recovered_service`.
     """
 
     jobs: Jobs
@@ -37,6 +39,8 @@ class LoggedSystem:
     in_period: Array
     in_baseline: Array
     logged: Rows
+    slices: Array
+    has_recovered_service: bool
 
 
 def beyond_the_solvers(measurement: Measurement, slices: Array) -> str | None:
@@ -100,6 +104,8 @@ def logged_system(measurement: Measurement, detail: Detail, slices: Array) -> Lo
         in_period=at >= 0,
         in_baseline=slices[at.clip(0, len(slices) - 1)],
         logged={"response": np.where(has_left, jobs["end"] - jobs["begin"], np.nan), "wait": waits, "is_lost": is_lost},
+        slices=at.clip(0, len(slices) - 1),
+        has_recovered_service=any(not logs_starts(f) for f in routes.flows if f.servers.basis != ServersBasis.DELAY),
     )
 
 

@@ -1,16 +1,16 @@
 """The queueing network that a measurement implies."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from math import ceil, isnan
 
 import numpy as np
 import pandas as pd
 
-from qnlog.checks.episodes import MIN_CASES
 from qnlog.engine.rows import Array
 from qnlog.forecast.fit.fitted_model import FittedModel
 from qnlog.forecast.fit.unseen_waiting import modelled_slowdowns
-from qnlog.forecast.fit.workload import Workload
+from qnlog.forecast.fit.workload import Workload, punctuality_of
+from qnlog.forecast.refusal import Refusal
 from qnlog.formatting import listing, percent
 from qnlog.ingest.log import BusySource
 from qnlog.measure.devices.servers import ServersBasis
@@ -20,68 +20,30 @@ from qnlog.measure.tables.quantities import device_table
 from qnlog.model.network import Device, Network
 
 BETWEEN_DEVICES = "(between devices)"
-# With less of the jobs in balanced time, or fewer, that time is too odd or too short to stand for the system.
-_MIN_SHARE_BALANCED = 0.1
-_MIN_JOBS_BALANCED = 100
 # Less time between devices is rounding.
 _MIN_SHARE_BETWEEN = 0.01
 # More could hide a queue that the log does not show.
 _NOTABLE_SHARE_BETWEEN = 0.25
 # Time at the devices may exceed the response time by this factor through jobs in flight alone.
 _MAX_OVERLAP = 1.1
-UNBALANCED = "Too few windows were balanced to fit the model on, so it uses them all. Treat it as rough."
-# Where jobs are lost for most of the time, that is how the system runs, and the quiet rest is no baseline.
-_MIN_SHARE_WITHOUT_LOSSES = 0.5
-
-
-@dataclass(frozen=True)
-class Fit:
-    """The model, and what was measured in the `slices` that it rests on. `network` has all jobs as one class.
-
-    `slowdowns` are residence times over demands, at the devices that have only counter samples.
-    `wait_errors` are the standard errors of the wait factors' logarithms.
-    """
-
-    slices: Array
-    table: pd.DataFrame
-    rates: Rates
-    fitted: FittedModel
-    network: Network | None = None
-    warnings: list[str] = field(default_factory=list)
-    class_rates: dict[str, Rates] = field(default_factory=dict)
-    slowdowns: dict[str, float] = field(default_factory=dict)
-    wait_errors: dict[str, float] = field(default_factory=dict)
-    guesses: list[str] = field(default_factory=list)
-    is_unbalanced: bool = False
-    has_time_unseen: bool = False
-
-
-def slices_to_fit(measurement: Measurement, balanced: Array) -> Array:
-    """The heaviest load of a load test. Otherwise the balanced slices, unless they are too few to go on."""
-    if measurement.curve and measurement.curve.baseline:
-        return np.isin(np.arange(len(balanced)), measurement.curve.baseline.slices)
-    done = measurement.system.done
-    if np.isnan(done[0]):
-        done = measurement.logged
-    loses_jobs = any(np.nansum(flow.drops[~balanced]) >= MIN_CASES for flow in measurement.devices)
-    least = _MIN_SHARE_WITHOUT_LOSSES if loses_jobs else _MIN_SHARE_BALANCED
-    is_enough = done[balanced].sum() >= max(least * done.sum(), min(_MIN_JOBS_BALANCED, done.sum()))
-    return balanced if is_enough and balanced.any() else np.ones_like(balanced)
 
 
 def fit_network(
     measurement: Measurement,
     slices: Array,
-    balanced: Array,
     workload: Workload,
+    is_unbalanced: bool,
     slowdowns: dict[str, float] | None = None,
-) -> Fit:
-    """One class takes its `slowdowns` from the fit of them all."""
+    curve_slices: Array | None = None,
+) -> FittedModel | Refusal:
+    """Returns the marked slices as one class. A class of a log takes its `slowdowns` from the fit of them all.
+
+    A device whose capacity is from the measured curve takes it from the `curve_slices`, or else from every step.
+    """
     table, rates = device_table(measurement, slices), measurement.rates_while_open(slices)
     if obstacle := _find_obstacle(measurement, table, rates):
-        return Fit(slices, table, rates, FittedModel(obstacle=obstacle))
+        return Refusal(obstacle)
 
-    is_unbalanced = bool((slices & ~balanced).any())
     devices, shown_servers, warnings, fixed_rate = [], {}, [], {}
     for flow, demand, visits in zip(measurement.devices, table["demand"], table["visit_ratio"], strict=True):
         if not demand > 0:
@@ -99,8 +61,6 @@ def fit_network(
             fixed_rate[flow.name] = (servers, 1.0)
         if servers is None and flow.servers.basis != ServersBasis.DELAY:
             shown_servers[flow.name] = flow.servers.at_least or 1
-    if is_unbalanced:
-        warnings.append(UNBALANCED)
 
     if slowdowns is None:
         sampled = {flow.name for flow in measurement.devices if flow.has_only_samples}
@@ -122,19 +82,45 @@ def fit_network(
         )
 
     load = float(np.fmax(_offered_load(measurement), rates.throughput)) if is_unbalanced else rates.throughput
-    users = workload.users if workload.is_closed else None
-    network = Network(devices, users, workload.think_time or 0.0) if users else Network(devices, arrival_rate=load)
-    return Fit(
-        slices,
-        table,
-        rates,
-        FittedModel(network, shown_servers, load, fixed_rate=fixed_rate),
-        network,
-        warnings,
+    if workload.is_closed and workload.users:
+        network = Network(devices, workload.users, workload.think_time or 0.0)
+    else:
+        network = Network(devices, arrival_rate=max(load, workload.pace or 0))
+    if measurement.curve and any(flow.servers.capacity for flow in measurement.devices):
+        network = _on_the_curve(network, measurement, curve_slices)
+    return FittedModel(
+        model=network,
+        shown_servers=shown_servers,
+        load=load,
+        fixed_rate=fixed_rate,
+        threads=workload.users if workload.pace else None,
+        punctuality=punctuality_of(workload, rates),
         slowdowns=slowdowns,
-        is_unbalanced=is_unbalanced,
         has_time_unseen=has_time_unseen,
+        warnings=tuple(warnings),
     )
+
+
+def _on_the_curve(network: Network, measurement: Measurement, slices: Array | None) -> Network:
+    """Gives the devices whose capacity is from the measured curve its ceiling, and the network its bare time."""
+    curve, names = measurement.curve, {flow.name for flow in measurement.devices if flow.servers.capacity}
+    assert curve is not None
+    if (fit := curve.fit if slices is None else curve.refitted(slices)) is None:
+        # Steps that show no ceiling still show the bare time, from which so many servers give one.
+        assert slices is not None
+        lightest = min(curve.steps_within(slices), key=lambda each: each.present).response_time
+        ceiling, bare_time = sum(each.servers or 0 for each in network.devices if each.name in names) / lightest, 0.0
+    else:
+        ceiling, bare_time = fit.ceiling, fit.bare_time * fit.has_light_load
+    devices = [
+        replace(each, service_time=(each.servers or 1) / ceiling / each.visits) if each.name in names else each
+        for each in network.devices
+    ]
+    network = with_time_between(replace(network, devices=devices), 0)
+    if fit and fit.is_saturated and not network.users and curve.baseline and not curve.fallen:
+        # An open load that was held on the plateau is at least its rate, whatever chance makes of the count.
+        network = replace(network, arrival_rate=max(network.arrival_rate, ceiling))
+    return with_time_between(network, bare_time - network.total_demand)
 
 
 def time_between(network: Network) -> float:
@@ -143,9 +129,7 @@ def time_between(network: Network) -> float:
 
 def with_time_between(network: Network, seconds: float) -> Network:
     others = [each for each in network.devices if each.name != BETWEEN_DEVICES]
-    return replace(
-        network, devices=others + [Device(BETWEEN_DEVICES, float(seconds), servers=None)] * bool(seconds > 0)
-    )
+    return replace(network, devices=[*others, Device(BETWEEN_DEVICES, float(seconds), servers=None)] if seconds > 0 else others)
 
 
 def _time_at_devices(measurement: Measurement, table: pd.DataFrame, slowdowns: dict[str, float]) -> float:

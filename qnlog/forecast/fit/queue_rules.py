@@ -33,12 +33,16 @@ _NEIGHBORS = 50
 _STEADY_SERVICE = 0.1
 
 
+def logs_starts(flow: DeviceFlow) -> bool:
+    return flow.busy_from in (BusySource.STARTS, BusySource.CPUS)
+
+
 def pool_of(flow: DeviceFlow, visits: Rows, origin: int, seed: int) -> tuple[Pool, Rows]:
     """`visits` are in order of arrival. Also gives their `service`, `patience`, `priority` and `is_aborted`."""
     pool = _sized(flow, origin)
     arrival, end = visits["arrival"], visits["end"]
-    logs_starts = flow.busy_from in (BusySource.STARTS, BusySource.CPUS) and not np.isnan(visits["start"]).all()
-    if logs_starts:
+    has_starts = logs_starts(flow) and not np.isnan(visits["start"]).all()
+    if has_starts:
         start, service = visits["start"], end - np.nan_to_num(visits["start"])
         service = np.where(np.isnan(start), np.nan, service)
     else:
@@ -56,7 +60,7 @@ def pool_of(flow: DeviceFlow, visits: Rows, origin: int, seed: int) -> tuple[Poo
     service = np.maximum(service, so_far)
 
     is_turned_away = np.zeros(len(arrival), bool)
-    if logs_starts:
+    if has_starts:
         pool = _with_overheads(pool, visits, waited, service)
         if (room := _room(visits, gave_up & (waited == 0))) is not None:
             pool, is_turned_away = replace(pool, room=room), gave_up & (waited == 0)
@@ -65,13 +69,13 @@ def pool_of(flow: DeviceFlow, visits: Rows, origin: int, seed: int) -> tuple[Poo
     is_aborted = visits["dropped"] & (~gave_up | (pool.servers is None))
     service = np.where(gave_up & is_aborted, (waited - pool.dispatch_time).clip(0), service)
     columns = {"service": service, "patience": patience, "is_aborted": is_aborted, "size": visits["size"]}
-    pool, priority = _best_rules(pool, visits, columns, waited) if logs_starts else (pool, np.zeros(len(arrival), int))
-    return pool, columns | {"priority": priority, "waited": waited if logs_starts else end - arrival - service}
+    pool, priority = _best_rules(pool, visits, columns, waited) if has_starts else (pool, np.zeros(len(arrival), int))
+    return pool, columns | {"priority": priority, "waited": waited if has_starts else end - arrival - service}
 
 
-def nearby(times: Array, wanted: Array, random: np.random.Generator, among: Array) -> Array:
-    """For each time `wanted`, one of `among`, whose `times` are near it."""
-    width = min(2 * _NEIGHBORS, len(times))
+def nearby(times: Array, wanted: Array, random: np.random.Generator, among: Array, width: int = 0) -> Array:
+    """Draws for each time `wanted` one of `among`, from the `width` or more whose `times` are nearest to it."""
+    width = min(max(width, 2 * _NEIGHBORS), len(times))
     least = (places_in(times, wanted) - width // 2).clip(0, len(times) - width)
     return among[least + random.integers(width, size=len(wanted))]
 

@@ -9,6 +9,7 @@ from qnlog.engine.rows import Array
 from qnlog.errors import QnlogError
 from qnlog.formatting import count, duration, number, rate
 from qnlog.measure.measurement import Measurement
+from qnlog.measure.system import Rates
 from qnlog.measure.visits.threads import ThreadGroup, WorkloadKind
 from qnlog.options import Options
 
@@ -18,6 +19,8 @@ _MAX_SHARE_OVERLAPPING = 0.05
 _MIN_SHARE_ACTIVE = 0.75
 # Ramps and the edges of a period put the response time law out by up to this share.
 _MAX_DISAGREEMENT = 0.15
+# The punctuality of paced threads whose replies all take the same time, and of those whose times vary widely.
+PUNCTUAL, _LEAST_PUNCTUAL = 1000.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,9 @@ def _of_threads(measurement: Measurement, threads: ThreadGroup, slices: Array) -
     if not requests > 0:
         return Workload()
     most, mean = (user_seconds / seconds).max(), user_seconds.sum() / seconds.sum()
-    users = max(round(most if mean >= _MIN_SHARE_ACTIVE * most and not _is_a_step(measurement, slices) else mean), 1)
+    # The top of a ramp is as heavy as its mean, which is what was measured there.
+    is_step = measurement.is_load_test and not np.array_equal(slices, measurement.grid.in_a_run)
+    users = max(round(most if mean >= _MIN_SHARE_ACTIVE * most and not is_step else mean), 1)
     think = float(max(user_seconds.sum() - system.area[slices].sum(), 0) / requests)
     guesses = [
         f"Threads of one name overlap, so each name was taken as {threads.injectors} threads on as many injectors."
@@ -130,7 +135,29 @@ def _of_threads(measurement: Measurement, threads: ThreadGroup, slices: Array) -
     return Workload(False, users, think, [*guesses, guess], pace=pace)
 
 
-def _is_a_step(measurement: Measurement, slices: Array) -> bool:
-    """The top of a ramp is as heavy as its mean, which is what was measured there."""
-    baseline = measurement.curve.baseline if measurement.curve else None
-    return baseline is not None and len(baseline.slices) == slices.sum()
+def paced_cycle(interval: float, response_time: Array | float, punctuality: float) -> Array:
+    """Returns a paced thread's mean time from one request to the next.
+
+    That is the longer of its timer's interval and the response time. Where the two are close it is more than either,
+    since a slow reply makes the thread late and a quick one does not make it early. `punctuality` is how little more.
+    """
+    return np.exp(np.logaddexp(punctuality * np.log(interval), punctuality * np.log(response_time)) / punctuality)
+
+
+def punctuality_of(workload: Workload, rates: Rates) -> float:
+    """Returns the punctuality that gives the logged throughput of paced threads."""
+    if not (workload.pace and workload.users and rates.response_time > 0):
+        return PUNCTUAL
+    tried = np.geomspace(PUNCTUAL, _LEAST_PUNCTUAL, 200)
+    cycles = np.array([paced_cycle(workload.users / workload.pace, rates.response_time, each) for each in tried])
+    return float(np.interp(rates.response_time + (workload.think_time or 0), cycles, tried))
+
+
+def workload_during(measurement: Measurement, slices: Array, usual: Workload) -> Workload:
+    """Returns the workload of some slices. Users who are not threads keep their number, and think more or less."""
+    if measurement.threads and usual.kind == logged_workload(measurement, slices).kind:
+        return logged_workload(measurement, slices)
+    rates = measurement.system.rates(measurement.grid, slices)
+    if not (usual.is_closed and usual.users and rates.throughput > 0 and rates.response_time >= 0):
+        return usual
+    return Workload(True, usual.users, max(usual.users / rates.throughput - rates.response_time, 0.0))

@@ -1,101 +1,150 @@
-"""Throughput and response time against load, as measured, and the capacity that its plateau gives a device."""
+"""Throughput and response time against load, as measured, and the limit that they show."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from qnlog.engine.rows import Array, Rows
-from qnlog.ingest.log import BusySource
-from qnlog.measure.curve.plateau import Plateau, find_plateau, is_ramp, sustained_loads
-from qnlog.measure.curve.steps import Step, blocks_of, cold_blocks, pooled, step_of, steps_of
-from qnlog.measure.devices.device_flow import DeviceFlow
-from qnlog.measure.devices.servers import Schedule, Servers, ServersBasis
-from qnlog.measure.system import SystemFlow
-from qnlog.measure.time.grid import Grid
-from qnlog.measure.visits.threads import ThreadGroup, WorkloadKind
+from qnlog.measure.curve.steps import (
+    Step,
+    blocks_of,
+    column,
+    count_cold_blocks,
+    is_held_back,
+    pooled,
+    step_of,
+    steps_of,
+    without_wind_down,
+)
+from qnlog.measure.curve.throughput_curve import ThroughputCurve, fit_throughput_curve
+from qnlog.measure.visits.threads import WorkloadKind
+from qnlog.thresholds import CLEARLY_MORE, MIN_SAMPLE, NEARLY_ALL, NEARLY_SATURATED
 
-# A block spans so many ticks of a coarse clock.
-_TICKS_IN_A_BLOCK = 5
-# A step with this share of the jobs is the whole test, but for its edges.
-_NEARLY_WHOLE = 0.9
-# Visits that take this many times as long as under light load were queueing at that device.
-_QUEUED = 1.5
-# Response time at light load holds some waiting, so a count of servers is rounded up only from this fraction.
-_ROUND_UP_FROM = 0.75
-# A count inferred job by job stands if it is at least this share of the jobs that the plateau has in service.
-_AGREES = 0.6
+# A load lasted if it held for a minute, or for this share of a shorter test.
+_LASTING_SECONDS, _LASTING_SHARE = 60, 0.2
 
 
 @dataclass(frozen=True)
 class MeasuredCurve:
-    """`steps` are in order of load. `cold` is the cold start, which they leave out.
+    """`steps` are in order of load. They leave out the `cold` start of each run.
 
-    In a test that varied its load, `baseline` is the heaviest load that the server sustained.
+    There is a `fit` only where load was shown to cause the slowness. In a test that varied its load, `baseline` is the
+    heaviest load that lasted, short of any collapse.
     """
 
     runs: list[Step]
     steps: list[Step]
-    cold: Step | None
-    plateau: Plateau | None
+    cold: list[Step]
+    fit: ThroughputCurve | None
     baseline: Step | None
+    tallies: Rows = field(repr=False)
+
+    @property
+    def is_saturated(self) -> bool:
+        return self.fit is not None and self.fit.is_saturated
+
+    @property
+    def fallen(self) -> Step | None:
+        """The heaviest step, if throughput had collapsed there."""
+        top = max(self.steps, key=lambda each: each.present, default=None)
+        has_fallen = self.fit and self.fit.contention and top and top.throughput < NEARLY_SATURATED * self.fit.ceiling
+        return top if has_fallen else None
+
+    def steps_within(self, slices: Array) -> list[Step]:
+        """Returns what the marked slices hold of each step, where that is any job."""
+        parts = [step_of(self.tallies, each.slices[slices[each.slices]]) for each in self.steps]
+        return [each for each in parts if each.done and each.area]
+
+    def refitted(self, slices: Array) -> ThroughputCurve | None:
+        """Fits the curve to the marked slices alone."""
+        return self.fit and fit_throughput_curve(self.steps_within(slices), may_collapse=bool(self.fit.contention))
+
+    def heaviest_among(self, slices: Array) -> Array:
+        """Marks the heaviest load that lasted within the marked slices, short of any collapse."""
+        steps = _short_of_collapse(self.steps_within(slices), self.fit)
+        return np.isin(np.arange(len(slices)), heaviest_lasting(steps).slices) if steps else slices
 
 
 def measure_curve(
-    grid: Grid, system: SystemFlow, drops: Array, failed: Array, threads: ThreadGroup | None, tick: float
-) -> MeasuredCurve | None:
-    if np.isnan(system.area[0] + system.arrived[0] + system.done[0]):
+    tallies: Rows, runs: Array, least_seconds: float, threads: WorkloadKind | None, shows_queue: bool
+) -> MeasuredCurve:
+    """`threads` says how a load generator's threads ran, if there was one. The log `shows_queue` if its jobs did."""
+    workload, cold, by_run = threads or WorkloadKind.OPEN, [], []
+    for first, last in runs:
+        if not (blocks := blocks_of(tallies, first, last, least_seconds)):
+            continue
+        blocks = without_wind_down(blocks)
+        if skipped := count_cold_blocks(blocks) if threads else 0:
+            cold.append(pooled(blocks[:skipped]))
+        by_run.append(steps_of(blocks[skipped:], workload))
+    in_time = [step for own in by_run for step in own]
+    steps = sorted(in_time, key=lambda each: each.users if workload == WorkloadKind.CLOSED else each.present)
+    # Runs may be on different hosts, so threads are evidence only within one.
+    is_caused_by_load = shows_queue or any(levelled_off_under_users(own, workload) for own in by_run)
+    fit = fit_throughput_curve(steps, may_collapse=threads is not None) if is_caused_by_load else None
+
+    whole_runs = [step_of(tallies, np.arange(first, last)) for first, last in runs]
+    is_mostly_warm = column(cold, "area").sum() <= (1 - NEARLY_ALL) / 2 * tallies["area"].sum()
+    is_steady = is_mostly_warm and max(column(steps, "done"), default=np.inf) >= NEARLY_ALL * tallies["done"].sum()
+    ends_at_its_heaviest = len(steps) > 1 and steps[-1] is in_time[-1]
+    is_saturated = fit is not None and fit.is_saturated
+    if workload == WorkloadKind.OPEN and not (threads and len(runs) > 1):
+        is_test = ends_at_its_heaviest and (threads is not None or is_saturated)
+    else:
+        is_test = is_saturated or not is_steady
+    baseline = heaviest_lasting(_short_of_collapse(steps, fit)) if is_test and steps else None
+    fit = fit.reaching(baseline.throughput) if fit and baseline else fit
+    return MeasuredCurve(whole_runs, steps, cold, fit, baseline, tallies)
+
+
+def levelled_off_under_users(steps: list[Step], workload: WorkloadKind) -> bool:
+    """Whether throughput reached its ceiling, and then stopped rising while clearly more users were added."""
+    fit = None if workload == WorkloadKind.OPEN else fit_throughput_curve(steps, may_collapse=True)
+    if fit is None or not fit.is_saturated:
+        return False
+    present = column(steps, "present")
+    reached_at = present[fit.throughput(present) >= NEARLY_SATURATED * fit.ceiling].min(initial=np.inf)
+    # A timer that all threads share keeps throughput level too.
+    users = [
+        each.users
+        for each in steps
+        if each.present >= reached_at and (workload == WorkloadKind.CLOSED or is_held_back(each))
+    ]
+    return bool(users) and max(users) >= CLEARLY_MORE * min(users)
+
+
+def heaviest_lasting(steps: list[Step]) -> Step:
+    """Pools the last of the steps, which are in order of load, with as many before it as make it last."""
+    seconds = np.cumsum(column(steps, "seconds")[::-1])
+    needed = min(_LASTING_SECONDS, _LASTING_SHARE * seconds[-1])
+    return pooled(steps[-1 - int(np.searchsorted(seconds, needed)) :])
+
+
+def _short_of_collapse(steps: list[Step], fit: ThroughputCurve | None) -> list[Step]:
+    if fit is None or not fit.contention or not steps:
+        return steps
+    rates = fit.throughput(column(steps, "present"))
+    return steps[: np.flatnonzero(rates >= (1 + NEARLY_SATURATED) / 2 * rates.max())[-1] + 1]
+
+
+def sustained_rate(steps: list[Step]) -> float | None:
+    """Returns the highest rate that was held with no backlog and no slowing. Chance may not make a step the highest."""
+    if not (held := sustained_steps(steps)):
         return None
-    has_users = threads is not None and threads.kind != WorkloadKind.OPEN
-    tallies: Rows = {"seconds": grid.seconds, "arrived": system.arrived, "done": system.done, "area": system.area}
-    tallies |= {"drops": drops, "failed": failed}
-    tallies["user_seconds"] = threads.user_seconds if threads and has_users else np.full(grid.slices, np.nan)
-    is_closed = threads is not None and threads.kind == WorkloadKind.CLOSED
-    steps: list[Step] = []
-    blocks: list[Step] = []
-    cold: list[Step] = []
-    for first, last in grid.runs:
-        own = blocks_of(tallies, first, last, _TICKS_IN_A_BLOCK * tick)
-        skipped = cold_blocks(own) if threads else 0
-        cold, blocks = cold + own[:skipped], blocks + own[skipped:]
-        steps += steps_of(own[skipped:], is_paced=has_users and not is_closed)
-    steps.sort(key=lambda each: each.users if is_closed else each.present)
-    runs = [step_of(tallies, np.arange(first, last)) for first, last in grid.runs]
-    plateau = find_plateau(steps, blocks, is_closed, runs) if all(each.area for each in blocks) else None
-    baseline = None
-    if (loads := sustained_loads(steps)) and (threads or (plateau and is_ramp(blocks))):
-        baseline = plateau.flat if plateau and plateau.fallen else loads[-1]
-        is_steady = max(each.done for each in steps) >= _NEARLY_WHOLE * system.done.sum() and not cold
-        # A steady open load scatters into steps by chance.
-        is_open = not has_users and len(grid.runs) == 1 and not is_ramp(blocks)
-        baseline = None if (is_steady and len(grid.runs) == 1 and not plateau) or is_open else baseline
-    return MeasuredCurve(runs, steps, pooled(cold) if cold else None, plateau, baseline)
+    return max(pooled(held).throughput, *(each.throughput * (1 - 2 / each.done**0.5) for each in held))
 
 
-def with_plateau(flow: DeviceFlow, plateau: Plateau, grid: Grid, is_alone: bool) -> DeviceFlow:
-    """A device at which the jobs piled up gets as many servers as give its plateau at its light service time."""
-    if flow.busy_from != BusySource.PRESENCE or flow.servers.basis in (ServersBasis.GIVEN, ServersBasis.DELAY):
-        return flow
-    light, flat = plateau.light.slices, plateau.flat.slices
-    if not (flow.completed[light].sum() > 0 and flow.completed[flat].sum() > 0 and flow.area[light].sum() > 0):
-        return flow
-    bare = flow.area[light].sum() / flow.completed[light].sum() * plateau.light.response_time
-    bare /= plateau.light.area / plateau.light.done
-    heaviest = (plateau.fallen or plateau.flat).slices
-    if not is_alone and flow.area[heaviest].sum() < _QUEUED * bare * flow.completed[heaviest].sum():
-        return flow
-    capacity = float(flow.completed[flat].sum() / plateau.flat.seconds)
-    in_service = capacity * bare if plateau.is_light else 1.0
-    count = max(int(in_service + 1 - _ROUND_UP_FROM), 1)
-    if flow.servers.is_capacity_known and _AGREES * in_service <= (flow.servers.count or 0) <= in_service + 0.5:
-        count = flow.servers.count or count
-    busy_time = np.minimum(flow.area * min(count / capacity / bare, 1), count * grid.seconds)
-    return replace(flow, busy_time=busy_time, servers=Servers(count, ServersBasis.PLATEAU, capacity=capacity))
-
-
-def during_runs(flow: DeviceFlow, grid: Grid) -> DeviceFlow:
-    """The time between runs is no spare capacity."""
-    if len(grid.runs) == 1 or not flow.servers.count or flow.watched:
-        return flow
-    bases = np.where(grid.in_a_run, flow.servers.basis, ServersBasis.CLOSED)
-    schedule = Schedule.of(grid.edges, grid.in_a_run * flow.servers.count, bases, grid)
-    return replace(flow, servers=replace(flow.servers, schedule=schedule))
+def sustained_steps(steps: list[Step]) -> list[Step]:
+    """Returns the steps that kept up with their arrivals, and were not clearly slower than the quick quarter of all."""
+    if not steps:
+        return []
+    times, jobs = column(steps, "response_time"), column(steps, "done")
+    order = np.argsort(times)
+    usual = times[order[np.searchsorted(np.cumsum(jobs[order]), jobs.sum() / 4)]]
+    return [
+        each
+        for each in steps
+        if each.done >= MIN_SAMPLE
+        and min(each.done, each.arrived) >= NEARLY_ALL * max(each.done, each.arrived)
+        and each.response_time <= CLEARLY_MORE * usual
+    ]

@@ -1,25 +1,25 @@
-"""A run, cut into steps of steady load."""
+"""A run, cut into steps of steady load, without its cold start and the end at which the load was taken away."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from qnlog.engine.rows import Array, Rows
+from qnlog.measure.time.segments import level_changes
+from qnlog.measure.visits.threads import WorkloadKind
 from qnlog.thresholds import ERRORS_OUT
 
-_BLOCKS_IN_A_RUN, _MAX_CUTS = 40, 400
-_MIN_JOBS = 15
-# A quick ramp is cut whenever its users have grown by this factor, so that its light end shows.
-_GROWTH = 1.25
-# Loads are alike within these: users, as a share; rates, as a share; and jobs present, as a factor.
-_SAME_USERS, _SAME_RATE, _SAME_PRESENT = 0.03, 0.12, 1.6
-# With fewer of the threads waiting, a change of rate is the timer's doing, and not the server's.
-_FEW_WAITING = 0.25
-# A start is cold while it is this many times slower than the next few blocks, within the first of so many parts.
-_COLD, _BLOCKS_AFTER, _COLD_PARTS = 2, 3, 4
-# Threads stop within this last share of a run.
-_WINDING_DOWN = 0.15
+# Blocks are the rows that are segmented. With fewer jobs, the logarithm of a rate is far from normal.
+_MAX_BLOCKS, _MIN_JOBS_IN_A_BLOCK = 400, 15
+# Loads within about this share of each other are one step.
+_SAME_LOAD = 0.03
+# With more of the threads waiting, the server sets their rate, and not their timer.
+HELD_BACK = 0.5
+# A start is cold while it is this many times slower than as many blocks after it, and at least so many.
+_COLD, _BLOCKS_AFTER = 2, 3
+# A server warms up, and threads stop, within this share of a run.
+_EDGE_OF_A_RUN = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,67 +71,84 @@ def pooled(steps: Iterable[Step]) -> Step:
     return Step(slices, **{name: sum(getattr(each, name) for each in own) for name in _SUMS})
 
 
+def column(steps: list[Step], name: str) -> Array:
+    return np.array([getattr(each, name) for each in steps])
+
+
 def blocks_of(tallies: Rows, first: int, last: int, least_seconds: float) -> list[Step]:
-    """Short stretches of one run, without the end at which its load was taken away."""
-    blocks = list(_cut(tallies, first, last, least_seconds))
-    most_users, seconds_left = max((each.users for each in blocks), default=0), _WINDING_DOWN * _seconds(blocks)
-    while len(blocks) > 1 and (seconds_left := seconds_left - blocks[-1].seconds) > 0:
-        end = blocks[-1]
-        is_stopping = end.users < (1 - _SAME_USERS) * most_users or end.arrived < (1 - _SAME_RATE) * end.done
-        if not is_stopping:
-            break
-        blocks.pop()
-    return blocks
-
-
-def _seconds(blocks: list[Step]) -> float:
-    return sum(each.seconds for each in blocks)
-
-
-def _cut(tallies: Rows, first: int, last: int, least_seconds: float) -> Iterator[Step]:
-    """What is left over at the end is too little to measure."""
-    cuts = np.unique(np.linspace(first, last, _MAX_CUTS + 1).astype(int))
-    seconds, done, user_seconds = (
-        np.add.reduceat(tallies[name][:last], cuts[:-1]) for name in ("seconds", "done", "user_seconds")
-    )
-    users, longest, begin = user_seconds / seconds, seconds.sum() / _BLOCKS_IN_A_RUN, 0
+    """Cuts the slices of one run into the shortest stretches that can be measured, and drops what is left over."""
+    cuts = np.unique(np.linspace(first, last, _MAX_BLOCKS + 1).astype(int))
+    seconds, done = (np.append(0, np.cumsum(tallies[name]))[cuts] for name in ("seconds", "done"))
+    blocks, begin = [], 0
     for end in range(1, len(cuts)):
-        length = seconds[begin:end].sum()
-        is_due = length >= longest or users[end - 1] > _GROWTH * users[begin] + 0.5
-        if is_due and length >= least_seconds and done[begin:end].sum() >= _MIN_JOBS:
-            yield step_of(tallies, np.arange(cuts[begin], cuts[end]))
+        if seconds[end] - seconds[begin] >= least_seconds and done[end] - done[begin] >= _MIN_JOBS_IN_A_BLOCK:
+            blocks.append(step_of(tallies, np.arange(cuts[begin], cuts[end])))
             begin = end
+    return [each for each in blocks if each.area > 0]
 
 
-def cold_blocks(blocks: list[Step]) -> int:
-    """How many at the start were much slower than the same load, or a heavier one, was just after."""
-    cold = 0
-    for number, block in enumerate(blocks[: len(blocks) // _COLD_PARTS]):
-        after = blocks[number + 1 : number + 1 + _BLOCKS_AFTER]
-        is_slow = block.area / block.done > (_COLD + ERRORS_OUT / block.done**0.5) * min(
-            each.response_time for each in after
-        )
-        if not is_slow or block.users > (1 + _SAME_USERS) * after[-1].users:
+def without_wind_down(blocks: list[Step]) -> list[Step]:
+    """Drops the last blocks, in which threads were stopping or the backlog was only draining."""
+    most_users, seconds = column(blocks, "users").max(), column(blocks, "seconds")
+    end = len(blocks)
+    while seconds[end - 1 :].sum() < _EDGE_OF_A_RUN * seconds.sum():
+        last = blocks[end - 1]
+        if not (last.users < (1 - _SAME_LOAD) * most_users or last.arrived < last.done - last.done**0.5):
             break
-        cold = number + 1
-    return cold
+        end -= 1
+    return blocks[:end]
 
 
-def steps_of(blocks: list[Step], is_paced: bool) -> list[Step]:
-    steps: list[Step] = []
-    for block in blocks:
-        if steps and _is_same_load(steps[-1], block, is_paced):
-            steps[-1] = pooled([steps[-1], block])
-        else:
-            steps.append(block)
-    return steps
+def count_cold_blocks(blocks: list[Step]) -> int:
+    """Counts the blocks at the start that were much slower than the same load, or a heavier one, was just after."""
+    done, elapsed = column(blocks, "done"), np.cumsum(column(blocks, "seconds"))
+    firsts = np.flatnonzero(level_changes(np.log(column(blocks, "area") / done), 1 / done + _SAME_LOAD**2)).tolist()
+    ends = [end for end in firsts[1:] if elapsed[end - 1] <= _EDGE_OF_A_RUN * elapsed[-1]]
+    segments = [pooled(blocks[first:end]) for first, end in zip(firsts, ends, strict=False)]
+    for count, end in reversed(list(enumerate(ends, 1))):
+        after = pooled(blocks[end : end + max(end, _BLOCKS_AFTER)])
+        if all(_is_much_slower(each, after) for each in segments[:count]):
+            return end
+    return 0
 
 
-def _is_same_load(step: Step, block: Step, is_paced: bool) -> bool:
-    expected = step.arrived / step.seconds * block.seconds
-    is_same_rate = abs(block.arrived - expected) <= max(_SAME_RATE * expected, (ERRORS_OUT - 1) * expected**0.5)
-    if np.isnan(step.users):
-        fewer, more = sorted((step.present, block.present))
-        return is_same_rate and more <= _SAME_PRESENT * fewer + 1
-    is_timers_doing = is_paced and not is_same_rate and max(step.present, block.present) < _FEW_WAITING * step.users
-    return abs(block.users - step.users) <= max(_SAME_USERS * step.users, 0.5) and not is_timers_doing
+def _is_much_slower(early: Step, later: Step) -> bool:
+    slower = early.area / early.done / (later.area / later.done)
+    return slower > _COLD + ERRORS_OUT / early.done**0.5 and not early.users > (1 + _SAME_LOAD) * later.users
+
+
+def steps_of(blocks: list[Step], workload: WorkloadKind) -> list[Step]:
+    """Joins blocks of like load. Load is only what the server cannot change, so a slow spell stays within its step.
+
+    It is the users of a closed test, and the rate of an open one. It is the rate of a paced test too, until its
+    threads fall behind their timer for good, and then the threads.
+    """
+    if workload == WorkloadKind.CLOSED:
+        return _steps_of_users(blocks)
+    if workload == WorkloadKind.OPEN:
+        return _steps_of_rate(blocks, np.zeros(len(blocks), bool))
+    excess = column(blocks, "present") / column(blocks, "users") - HELD_BACK
+    kept_pace = int(np.append(0, np.cumsum(excess * column(blocks, "seconds"))).argmin())
+    return _steps_of_rate(blocks[:kept_pace], excess[:kept_pace] > 0) + _steps_of_users(blocks[kept_pace:])
+
+
+def is_held_back(step: Step) -> bool:
+    """Whether so many paced threads were waiting that they sent less than their timer wanted."""
+    return step.present > HELD_BACK * step.users
+
+
+def _steps_of_users(blocks: list[Step]) -> list[Step]:
+    return _split(blocks, level_changes(np.log(column(blocks, "users").clip(1)), _SAME_LOAD**2)) if blocks else []
+
+
+def _steps_of_rate(blocks: list[Step], is_unknown: Array) -> list[Step]:
+    if not blocks:
+        return []
+    arrived = column(blocks, "arrived").clip(1)
+    variances = np.where(is_unknown, np.inf, 1 / arrived + _SAME_LOAD**2)
+    return _split(blocks, level_changes(np.log(arrived / column(blocks, "seconds")), variances))
+
+
+def _split(blocks: list[Step], is_first: Array) -> list[Step]:
+    firsts = np.flatnonzero(is_first).tolist()
+    return [pooled(blocks[first:end]) for first, end in zip(firsts, [*firsts[1:], len(blocks)], strict=True)]

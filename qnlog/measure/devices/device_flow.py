@@ -22,6 +22,7 @@ class DeviceFlow:
     `arrivals` and `completions` count the lines logged; `arrived` and `completed` include those assumed lost, or
     passed over by sampling. `unscaled` is then the sample itself. A column from counters is 0 outside the slices
     that it has in `watched`. `is_overlap_false` where times were reckoned from timestamps too coarse to place them.
+    A device with no starts `shows_queue` if load was shown to cause its slowness.
     """
 
     name: str
@@ -43,6 +44,7 @@ class DeviceFlow:
     is_clock_coarse: bool
     in_flight: tuple[int, int]
     is_overlap_false: bool = False
+    shows_queue: bool = False
     watched: dict[str, Array] = field(default_factory=dict)
     samples: int = 0
     unscaled: "DeviceFlow | None" = None

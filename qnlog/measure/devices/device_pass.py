@@ -1,5 +1,6 @@
 """The pass over devices: their tallies, with what the ordered sweep adds to them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from qnlog.engine.rows import SECOND, Array, Kind
 from qnlog.ingest.log import BusySource, Log, Trait
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.drift import LARGE_DRIFT, find_drift
-from qnlog.measure.devices.parallelism import infer_from_presence, infer_from_sharing, is_only_slow_spells
+from qnlog.measure.devices.parallelism import infer_from_presence, infer_from_sharing
 from qnlog.measure.devices.pool_size import find_schedule
+from qnlog.measure.devices.queue_evidence import jobs_show_a_queue, counts_show_a_queue
 from qnlog.measure.devices.servers import (
     Servers,
     ServersBasis,
@@ -22,6 +24,7 @@ from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import Bins
 from qnlog.measure.time.profile import ARRIVALS, COMPLETIONS, FEW_VISITS, LOST_LINES, STARTS, Level, Profile
 from qnlog.measure.time.sweeper import PRESENT, SERVING, Swept
+from qnlog.thresholds import MIN_SAMPLE
 
 # Fewer may be round by chance.
 _VISITS_TO_JUDGE_THE_CLOCK = 100
@@ -29,8 +32,8 @@ _VISITS_TO_JUDGE_THE_CLOCK = 100
 _TICKS_TO_SHOW_OVERLAP = 2
 # Stays within this factor of service differ by rounding.
 _NO_WAITING = 1.01
-# See `_infer_servers`: visits must far outnumber a remote server's slow spells.
-_VISITS_TO_JUDGE_FROM_OUTSIDE = 1000
+# Seen from outside, a queue that is less busy may be any small part of a system, such as one lock or one route.
+_MIN_UTILIZATION_FROM_OUTSIDE = 0.2
 # The squared coefficient of variation of gaps that a timer sets.
 _REGULAR = 0.1
 
@@ -40,6 +43,7 @@ class Pairing:
     """By device: whether its visits are `paired`, whether its ids failed to match, and its jobs in flight.
 
     `gained` counts, where no starts are logged, the visits that got so many places ahead of their turn.
+    `sampled_stays` gives the arrivals and stays of some of those visits.
     """
 
     paired: Array
@@ -47,6 +51,7 @@ class Pairing:
     in_flight_at_start: Array
     in_flight_at_end: Array
     gained: Array
+    sampled_stays: Callable[[int], tuple[Array, Array]]
 
 
 def measure_devices(
@@ -80,14 +85,16 @@ def measure_devices(
         flow = replace(
             flow, is_clock_coarse=is_false or _is_clock_coarse(flow, log.clock.tick), is_overlap_false=is_false
         )
-        flow = replace(
-            flow,
-            servers=given.get(code) or _infer_servers(flow, began_service.sum(), log, code, pairing.gained[code]),
-        )
+        if flow.busy_from == BusySource.PRESENCE and code not in given:
+            flow = replace(flow, shows_queue=_shows_queue(flow, pairing.sampled_stays(code), grid, log.traits))
+        servers = given.get(code) or _infer_servers(flow, began_service.sum(), log, code, pairing.gained[code])
+        if servers.is_estimate and log.is_timed_from_outside and _is_nearly_idle(flow, servers, grid):
+            servers = lower_limit(highest_level(swept.sweeps[code].in_log["seconds"]))
+        flow = replace(flow, servers=servers)
         if bins and code not in given and code not in log.reported_busy_times:
             flow = _with_schedule(flow, bins, grid)
         may_share = code not in log.reported_busy_times and (code in given or Trait.TIMES_ITS_QUEUE not in log.traits)
-        flows[code] = _as_shared(flow) if may_share else flow
+        flows[code] = _as_shared(flow, bins) if may_share and bins else flow
 
     for code, flow in flows.items():
         if flow.busy_from == BusySource.PRESENCE and flow.servers.basis != ServersBasis.UNKNOWN and not flow.drift:
@@ -137,7 +144,21 @@ def _with_schedule(flow: DeviceFlow, bins: Bins, grid: Grid) -> DeviceFlow:
     return replace(flow, servers=Servers(int(schedule.sizes.max()), ServersBasis.WAITING, schedule=schedule))
 
 
-def _as_shared(flow: DeviceFlow) -> DeviceFlow:
+def _shows_queue(flow: DeviceFlow, stays: tuple[Array, Array], grid: Grid, traits: Trait) -> bool:
+    if flow.is_clock_coarse or flow.drift or Trait.SUMMARIZED in traits:
+        return False
+    if flow.is_paired:
+        return jobs_show_a_queue(*stays)
+    return counts_show_a_queue(flow.arrived, flow.completed, flow.area, grid.seconds)
+
+
+def _is_nearly_idle(flow: DeviceFlow, servers: Servers, grid: Grid) -> bool:
+    """Judges by the slices in which the jobs came, so that a quiet night does not count."""
+    busy = np.minimum(flow.area / servers.seconds(grid), 1)
+    return bool(busy @ flow.completed < _MIN_UTILIZATION_FROM_OUTSIDE * flow.completed.sum())
+
+
+def _as_shared(flow: DeviceFlow, bins: Bins) -> DeviceFlow:
     """Where jobs start as they arrive and then slow each other down, their starts say nothing of service."""
     if flow.busy_from != BusySource.STARTS or flow.sweep is None or flow.is_clock_coarse or flow.drift:
         return flow
@@ -151,9 +172,12 @@ def _as_shared(flow: DeviceFlow) -> DeviceFlow:
         is_shared = seconds[flow.servers.count + 1 :].any() and infer_from_sharing(flow.sweep.in_period) is not None
         return replace(flow, busy_from=BusySource.PRESENCE) if is_shared else flow
     servers = infer_from_sharing(flow.sweep.in_period)
-    if servers is None or is_only_slow_spells(flow.sweep, servers.count or 1):
+    if servers is None:
         return flow
-    return replace(flow, busy_from=BusySource.PRESENCE, servers=servers)
+    moves, completed, busy = (flow.sweep.occupancy.by_bin(name, bins) for name in ("moves", "completions", "busy"))
+    if not counts_show_a_queue(moves - completed, completed, busy / SECOND, bins.seconds):
+        return flow
+    return replace(flow, busy_from=BusySource.PRESENCE, servers=servers, shows_queue=True)
 
 
 def _without_phantoms(flow: DeviceFlow, began_service: Array, seconds: Array) -> DeviceFlow:
@@ -209,11 +233,9 @@ def _infer_servers(flow: DeviceFlow, visits_in_period: float, log: Log, code: in
         withheld = flow.drift is not None and flow.drift.level == Level.SERVING
     if flow.sweep is None or withheld or flow.is_clock_coarse or code in log.reported_busy_times:
         return Servers(None, ServersBasis.UNKNOWN)
-    # A remote server's slow spells look like a queue too, until there are many more visits than spells.
-    is_remote = flow.busy_from == BusySource.PRESENCE and Trait.TIMED_FROM_OUTSIDE in log.traits
-    if is_remote and (
-        log.counts[code, Kind.COMPLETION] < _VISITS_TO_JUDGE_FROM_OUTSIDE or Trait.SUMMARIZED in log.traits
-    ):
+    # A few visits are too few to show a queue, and are assumed to have one server.
+    has_no_queue = not flow.shows_queue and flow.sweep.in_log["completions"].sum() >= MIN_SAMPLE
+    if flow.busy_from == BusySource.PRESENCE and (has_no_queue or Trait.SUMMARIZED in log.traits):
         return lower_limit(highest_level(flow.sweep.in_log["seconds"]))
     visits_in_log = log.counts[code, Kind.BUSY_START if flow.busy_from == BusySource.BUSY_EVENTS else Kind.START]
     # The period speaks first, as servers come and go; the rest of the log helps out where it was too quiet.
@@ -224,10 +246,6 @@ def _infer_servers(flow: DeviceFlow, visits_in_period: float, log: Log, code: in
             servers = infer_from_ceiling(histogram, visits)
         else:
             servers = infer_from_waiting(histogram, visits, flow.lost_lines.sum() / max(visits_in_period, 1))
-        if servers.basis in (ServersBasis.STAYS, ServersBasis.RATES) and is_only_slow_spells(
-            flow.sweep, servers.count or 1
-        ):
-            return lower_limit(highest_level(histogram["seconds"]))
         if servers.is_capacity_known:
             break
     return servers

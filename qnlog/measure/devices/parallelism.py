@@ -4,7 +4,7 @@ import numpy as np
 
 from qnlog.engine.rows import Array
 from qnlog.measure.devices.servers import Servers, ServersBasis, highest_level, lower_limit
-from qnlog.measure.time.sweep import SPELLS, DeviceSweep, Histogram
+from qnlog.measure.time.sweep import Histogram
 from qnlog.thresholds import ERRORS_OUT, MIN_SAMPLE
 
 _MAX_SERVERS_TRIED = 1024
@@ -247,28 +247,3 @@ def _gaps_after(histogram: Histogram, left: slice) -> tuple[float, float, float]
     """The count, mean and squared coefficient of variation of the gaps after completions that left so many jobs."""
     gaps, seconds, squares = (histogram[f"{name}_after"][left].sum() for name in ("gaps", "gap_seconds", "gap_squares"))
     return (gaps, seconds / gaps, gaps * squares / seconds**2 - 1) if gaps and seconds else (gaps, 0.0, 1.0)
-
-
-# A real queue keeps most of its evidence within spells; slow spells keep under one such part.
-_SPELL_PARTS = 5
-
-
-def is_only_slow_spells(sweep: DeviceSweep, count: int) -> bool:
-    """A slow spell holds more jobs at the same rate, as saturation does. But within a spell, rates do not level off."""
-    seconds, completions = (
-        np.pad(each, (0, -len(each) % SPELLS)).reshape(-1, SPELLS)[1:]
-        for each in (sweep.by_spell["seconds"], sweep.by_spell["completions"])
-    )
-    present = np.arange(1.0, len(seconds) + 1)
-
-    def evidence(seconds: Array, completions: Array) -> Array:
-        scores = [
-            np.log(at_work) @ completions - completions.sum(axis=0) * np.log((at_work @ seconds).clip(1e-300))
-            for at_work in (np.minimum(present, count), present)
-        ]
-        return 2 * (scores[0] - scores[1])
-
-    pooled, by_spell = evidence(seconds.sum(axis=1), completions.sum(axis=1)), evidence(seconds, completions)
-    # One overload swells the pooled evidence too, but then the other spells do not speak against the count.
-    is_contradicted = by_spell.clip(max=0).sum() < -_CLEARLY_BETTER
-    return bool(pooled > _CLEARLY_BETTER and by_spell.sum() < pooled / _SPELL_PARTS and is_contradicted)

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qnlog.compiling import compiled
 from qnlog.engine.rows import Array, Rows, begins_run
 from qnlog.measure.devices.servers import Schedule, ServersBasis
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import DAY, WEEK, Bins, Occupancy
+from qnlog.measure.time.segments import cheapest_path
 
 # In service times, by the root of the size: a number in service wanders by that root for about one service time.
 _PRICE_OF_A_CHANGE = 3
@@ -87,7 +87,7 @@ def _costs(tables: Rows, step: int) -> Array:
 
 
 def _fit(tables: Rows, sizes: Array, price: float, service: float) -> _Fit:
-    path, cost = _cheapest_path(_costs(tables, sizes[1]), price)
+    path, cost = cheapest_path(_costs(tables, sizes[1]), price)
     begins = begins_run(path)
     firsts, size = np.flatnonzero(begins), sizes[path[begins]]
     waiting, queued = np.add.reduceat(tables["waiting"], firsts).sum(axis=1), np.add.reduceat(tables["queued"], firsts)
@@ -95,24 +95,3 @@ def _fit(tables: Rows, sizes: Array, price: float, service: float) -> _Fit:
     is_shown = spread <= _MAX_DISPERSION * size.clip(1) * queued.sum(axis=1)
     is_shown &= waiting * size.clip(1) >= _MIN_SERVED_UNDER_A_QUEUE * service
     return _Fit(sizes[path], is_shown[np.cumsum(begins) - 1], cost, queued[is_shown].sum() / queued.sum())
-
-
-def _cheapest_path(costs: Array, price: float) -> tuple[Array, float]:
-    """Viterbi's method. Of changes that cost the same it takes the latest, so that the last size seen stands."""
-    rows = np.flatnonzero(costs.any(axis=1))
-    path, so_far = np.zeros(len(rows), np.int64), np.zeros(costs.shape[1])
-    _trace_path(path, so_far, np.empty((len(rows), len(so_far)), np.int64), costs[rows].astype(float), float(price))
-    return path[(np.searchsorted(rows, np.arange(len(costs)), "right") - 1).clip(0)], float(so_far.min())
-
-
-@compiled(fills=3)
-def _trace_path(path: Array, so_far: Array, came_from: Array, costs: Array, price: float) -> None:
-    best = 0
-    for row in range(len(costs)):
-        changed, before, best = so_far[best] + price, best, 0
-        for size in range(len(so_far)):
-            came_from[row, size] = before if so_far[size] >= changed else size
-            so_far[size] = min(so_far[size], changed) + costs[row, size]
-            best = size if so_far[size] < so_far[best] else best
-    for row in range(len(costs) - 1, -1, -1):
-        path[row], best = best, came_from[row, best]

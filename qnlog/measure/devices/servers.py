@@ -77,8 +77,8 @@ def _integral(edges: Array, levels: Array, between: Array) -> Array:
 class Servers:
     """`count` is None for a delay and where the log cannot tell. `at_least` is the most seen at work at once.
 
-    A pool that closes or changes its size has a `schedule`, and `count` is then its largest. `capacity` is the rate of
-    completions on a plateau.
+    A pool that closes or changes its size has a `schedule`, and `count` is then its largest. `capacity` is the most
+    completions a second, where the measured curve gives that.
     """
 
     count: int | None
@@ -94,6 +94,11 @@ class Servers:
     @property
     def varies(self) -> bool:
         return self.schedule is not None and self.schedule.varies
+
+    @property
+    def is_estimate(self) -> bool:
+        """Whether the count was inferred with no starts to go by."""
+        return self.basis in (ServersBasis.STAYS, ServersBasis.RATES)
 
     @property
     def is_capacity_known(self) -> bool:

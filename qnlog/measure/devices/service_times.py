@@ -17,7 +17,7 @@ MIN_VISITS = 200
 
 @dataclass(frozen=True)
 class Service:
-    """When each service began, its seconds, and the jobs then present."""
+    """When each service began, its seconds, and the jobs then present; or on arrival, if jobs start out of turn."""
 
     start: Array
     seconds: Array
@@ -76,8 +76,10 @@ def behavior_of(flow: DeviceFlow, detail: Detail) -> Behavior:
         start = visits["arrival"]
 
     if visits and start is not None:
+        # Where some jobs go first, a long queue picks which are served. The queue that a job met on arrival does not.
+        is_picked = has_arrivals and (start < np.maximum.accumulate(start)).mean() > MAX_SHARE_OUT_OF_TURN
         found = levels["present_after" if has_arrivals else "serving"]
-        found = found[places_in(levels["time"], start).clip(max=len(found) - 1)]
+        found = found[places_in(levels["time"], visits["arrival"] if is_picked else start).clip(max=len(found) - 1)]
         service = Service(start, (visits["end"] - start).clip(0) / SECOND, found)
     elif servers == 1 and has_arrivals:
         service = _between_completions(levels)

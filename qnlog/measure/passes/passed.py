@@ -58,7 +58,12 @@ class Passed:
         return cls(
             swept=swept,
             pairing=Pairing(
-                paired, premises.has_ids & ~paired, in_flight[0], in_flight[1], timed.overtaking.places_gained()
+                paired=paired,
+                mismatched=premises.has_ids & ~paired,
+                in_flight_at_start=in_flight[0],
+                in_flight_at_end=in_flight[1],
+                gained=timed.overtaking.places_gained(),
+                sampled_stays=timed.overtaking.sampled_stays,
             ),
             jobs=jobs,
             entries=timed.entries,

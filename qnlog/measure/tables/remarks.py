@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from qnlog.formatting import count, duration, listing, percent, shorten
+from qnlog.formatting import count, duration, listing, number, percent, rate, shorten
 from qnlog.ingest.log import BusySource
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.servers import ServersBasis
@@ -35,6 +35,8 @@ IMPOSSIBLE_UTILIZATION = 1.02
 _WHOLE_PERIOD = 0.99
 # Stays over this many times their service are not a case of nobody waiting.
 _NOTABLE_WAITING = 1.1
+# Fewer errors are the usual few.
+_NOTABLE_FAILURES = 0.01
 
 
 def guesses(measurement: Measurement) -> Iterator[str]:
@@ -121,7 +123,7 @@ def warnings(measurement: Measurement) -> Iterator[str]:
             "flight than it reveals, so queue lengths, busy times and servers there are lower limits."
         )
     if names := where(
-        lambda flow: flow.servers.basis in (ServersBasis.STAYS, ServersBasis.RATES) and flow.servers.count != 1,
+        lambda flow: flow.servers.is_estimate and flow.servers.count != 1,
         _servers,
     ):
         yield (
@@ -159,6 +161,25 @@ def warnings(measurement: Measurement) -> Iterator[str]:
         lambda flow: f" (at least {flow.servers.at_least:,})",
     ):
         yield f"This kind of log does not show capacity: {names}. Pass --servers DEVICE=N or --delay DEVICE."
+
+
+def curve_warnings(measurement: Measurement) -> Iterator[str]:
+    """What an engineer would point out on the plot of a load test."""
+    if (curve := measurement.curve) is None or not measurement.is_timed_from_outside:
+        return
+    if curve.fit and (fallen := curve.fallen):
+        load = f"{count(round(fallen.users), 'user')} and " if fallen.users > 0 else ""
+        yield (
+            f"The server thrashes: its best rate was {rate(curve.fit.ceiling)}. With {load}{number(fallen.present)} "
+            f"jobs present it fell to {rate(fallen.throughput, curve.fit.ceiling)}."
+        )
+    failed, done = (sum(getattr(run, name) for run in curve.runs) for name in ("failed", "done"))
+    if failed > _NOTABLE_FAILURES * done:
+        text = f"Of the replies, {failed:,.0f} ({percent(failed / done)}) failed. They were served, and so count."
+        yield f"{text} Goodput at the top load was {rate(curve.baseline.goodput)}." if curve.baseline else text
+    if curve.cold and curve.baseline:
+        seconds = sum(each.seconds for each in curve.cold)
+        yield f"A cold start of {duration(seconds)} was left out of the curve and the model, and is no backlog."
 
 
 def _where(

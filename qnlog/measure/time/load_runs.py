@@ -7,14 +7,17 @@ import numpy as np
 
 from qnlog.engine.rows import NONE, SECOND, Array, Rows
 from qnlog.measure.time.grid import Grid
+from qnlog.measure.time.segments import cheapest_path
 from qnlog.thresholds import MIN_SAMPLE
 
-# A pause between runs lasts this long, and this many times the 90th percentile of the pauses within one.
+# A pause between runs lasts this long, and this many times the 90th percentile of the pauses within one, or the
+# time that each job adds to one.
 _MIN_PAUSE, _TIMES_USUAL = 10 * SECOND, 30
 # More stretches are the bursts of a quiet server.
 _MAX_RUNS = 100
 _SLICES_IN_A_RUN, _MAX_SLICES = 200, 4000
 _MAX_TICKS = 2_000_000
+_RUNNING, _SILENT = 0, 1
 # The beginning and end of each, and its jobs.
 Stretches = tuple[Array, Array, Array]
 
@@ -33,8 +36,8 @@ def with_runs(grid: Grid, stretches: Iterable[Stretches], visits: int) -> Grid:
     # The pauses too short to have been kept are at least one for each tick of activity.
     pauses = np.sort(begin[1:] - end[:-1])
     longer = (len(pauses) + (end - begin).sum() // tick) // 10
-    usual = pauses[-longer - 1] if longer < len(pauses) else 0
-    begin, end, jobs = _joined(begin, end, jobs, max(_MIN_PAUSE, _TIMES_USUAL * usual))
+    usual = max(pauses[-longer - 1] if longer < len(pauses) else 0, (end - begin).sum() // jobs.sum())
+    begin, end, jobs = _runs_among(begin, end, jobs, max(_MIN_PAUSE, _TIMES_USUAL * usual))
     if not 1 < len(begin) <= _MAX_RUNS or np.median(jobs) < MIN_SAMPLE:
         return grid
     # A run holds its last instant.
@@ -49,6 +52,16 @@ def with_runs(grid: Grid, stretches: Iterable[Stretches], visits: int) -> Grid:
 def busy_stretches(visits: Rows) -> Stretches:
     known = (visits["arrival"] != NONE) & (visits["end"] != NONE)
     return _joined(visits["arrival"][known], visits["end"][known], np.ones(known.sum(), int), SECOND)
+
+
+def _runs_among(begin: Array, end: Array, jobs: Array, longest_pause: int) -> Stretches:
+    """Joins the stretches of each run. A run is charged for each pause in it, and no stretch can be silence."""
+    costs = np.zeros((2 * len(begin) - 1, 2))
+    costs[1::2, _RUNNING], costs[::2, _SILENT] = begin[1:] - end[:-1], np.inf
+    # A silence takes two changes.
+    states = cheapest_path(costs, longest_pause / 2)[0]
+    firsts = np.flatnonzero(np.append(True, states[1::2] == _SILENT))
+    return begin[firsts], np.maximum.reduceat(end, firsts), np.add.reduceat(jobs, firsts)
 
 
 def _joined(begin: Array, end: Array, jobs: Array, pause: int) -> Stretches:

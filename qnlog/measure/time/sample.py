@@ -9,6 +9,7 @@ import numpy as np
 from qnlog.engine.rows import Array, Rows, size
 from qnlog.engine.searching import places_in
 from qnlog.measure.time.grid import Grid
+from qnlog.measure.time.occupancy import DAY
 
 OUTSIDE = -1
 MAX_EVENTS = 1_000_000
@@ -79,4 +80,6 @@ class Detail:
     def stratum(self, times: Array) -> Array:
         """Comparing like hours with like keeps a daily cycle out of a test."""
         span = self.run_starts[-1] + self.run_length - self.run_starts[0]
+        if span > 2 * DAY:
+            return times % DAY // (DAY // RUNS)
         return ((times - self.run_starts[0]) / (span + 1) * RUNS).astype(np.intp).clip(0, RUNS - 1)

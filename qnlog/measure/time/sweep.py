@@ -10,8 +10,6 @@ from qnlog.measure.time.occupancy import Occupancy
 from qnlog.measure.time.profile import Level
 
 LEVELS = tuple(Level)
-# Parts of the period: short enough to hold a slow spell apart, and long enough for rates.
-SPELLS = 16
 SUMS = (
     *("seconds", "completions", "waiting"),
     *("gaps_after", "gap_seconds_after", "gap_squares_after"),
@@ -62,15 +60,12 @@ class DeviceSweep:
     """`floors` and `peaks` hold each level's least and greatest value by slice.
 
     Nothing needs the peak of those waiting.
-
-    `by_spell` is by level and then by each of SPELLS parts of the period.
     """
 
     floors: Array
     peaks: Array
     in_period: Histogram = field(default_factory=Histogram)
     in_log: Histogram = field(default_factory=Histogram)
-    by_spell: Histogram = field(default_factory=Histogram)
     arrival_gaps: Gaps = field(default_factory=Gaps)
     service_gaps: Gaps = field(default_factory=Gaps)
     occupancy: Occupancy = field(default_factory=Occupancy)

@@ -11,14 +11,13 @@ from qnlog.compiling import compiled, inlined
 from qnlog.engine.numbering import SparseSums, sums_of
 from qnlog.engine.rows import NEVER, SECOND, Array, Kind
 from qnlog.measure.time.sample import Runs
-from qnlog.measure.time.sweep import SPELLS
 
 # A kind of row that moves no level, and tells the stay of the job that arrives then.
 PROBE = len(Kind)
 # A key of sparse sums holds a device, a place in time and a level.
 DEVICE_SHIFT, PLACE_SHIFT = 50, 27
-# The place of all that lies outside the period, beside the spells within it.
-OUTSIDE_PERIOD = SPELLS
+# The two places by which sums by level are kept.
+IN_PERIOD, OUTSIDE_PERIOD = 0, 1
 _MOST_JOBS = 2**31 - 1
 
 
@@ -32,7 +31,7 @@ STEP = _record(int8="present serving arrivals completions")
 # completion left. `least_` values are of the whole log, and floors, peaks, areas and gaps of the current slice.
 DEVICE = _record(
     int64="""
-        is_followed follows_serving may_lack_starts reached now bucket slice_end spell bin bin_end run_start left
+        is_followed follows_serving may_lack_starts reached now bucket slice_end place bin bin_end run_start left
         present serving present_after serving_after arrivals completions probes probed_stay
         least_present least_serving least_waiting arrival_gaps service_gaps
         present_floor serving_floor waiting_floor present_peak serving_peak""",
@@ -64,7 +63,7 @@ class BySlice(NamedTuple):
 
 
 class State(NamedTuple):
-    """`by_level` is by spell, `occupancy` by bin and jobs in service, and `crowds` by bucket and two or more present.
+    """`by_level` is by place, `occupancy` by bin and jobs in service, and `crowds` by bucket and two or more present.
 
     `sampled` is filled with as many intervals as `sample_size` says.
     """
@@ -139,7 +138,7 @@ def _close_instant(state: State, frame: Frame, own: Any, code: int, is_last: boo
             _close_slice(state.by_slice, own, code)
             own.bucket += 1
             own.slice_end = frame.edges[own.bucket]
-            own.spell = OUTSIDE_PERIOD if own.slice_end == NEVER else own.bucket * SPELLS // len(frame.edges)
+            own.place = OUTSIDE_PERIOD if own.slice_end == NEVER else IN_PERIOD
 
     own.present, own.serving = own.present_after, own.serving_after
     own.least_present, own.least_serving = min(own.least_present, own.present), min(own.least_serving, own.serving)
@@ -193,7 +192,7 @@ def _enter_recent(state: State, own: Any, code: int) -> None:
         if own.may_lack_starts and present > 1:
             sums_of(state.crowds, _key(code, own.bucket, present)).time += lasts
 
-        by_level = sums_of(state.by_level, _key(code, own.spell, serving if own.follows_serving else present))
+        by_level = sums_of(state.by_level, _key(code, own.place, serving if own.follows_serving else present))
         by_level.seconds += lasts / SECOND
         by_level.completions += recent.completions
         by_level.waiting += lasts / SECOND * queued
@@ -230,14 +229,14 @@ def _add_gaps(
     if own.follows_serving:
         return
     if completions:
-        sums = sums_of(by_level, _key(code, own.spell, own.left))
+        sums = sums_of(by_level, _key(code, own.place, own.left))
         sums.gaps_after += completions
         sums.gap_seconds_after += gap
         sums.gap_squares_after += gap * gap
         own.left = after
     # Of several jobs that arrive at once, none can be said to have found the others.
     if arrivals == 1 and own.probes == 1 and after > 0:
-        sums, stay = sums_of(by_level, _key(code, own.spell, after - 1)), own.probed_stay / SECOND
+        sums, stay = sums_of(by_level, _key(code, own.place, after - 1)), own.probed_stay / SECOND
         sums.finders += 1
         sums.stay += stay
         sums.stay_squared += stay * stay

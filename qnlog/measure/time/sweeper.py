@@ -13,7 +13,7 @@ from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import OCCUPANCY_SUMS, Bins, Occupancy
 from qnlog.measure.time.profile import ARRIVALS, COMPLETIONS, Profile, steps
 from qnlog.measure.time.sample import Runs
-from qnlog.measure.time.sweep import LEVELS, SPELLS, SUMS, DeviceSweep, Gaps, Histogram
+from qnlog.measure.time.sweep import LEVELS, SUMS, DeviceSweep, Gaps, Histogram
 
 PRESENT, SERVING = range(2)
 # An interval adds to the sums of its own level, of that which the last completion left, and of that which it found.
@@ -67,7 +67,7 @@ class Sweeper:
         devices["follows_serving"] = profile.follows_serving
         devices["may_lack_starts"] = profile.follows_present & ~profile.follows_busy
         devices["reached"] = devices["now"] = begin
-        devices["spell"], devices["bin"] = loop.OUTSIDE_PERIOD, -1
+        devices["place"], devices["bin"] = loop.OUTSIDE_PERIOD, -1
         devices["slice_end"], devices["bin_end"] = edges[0], bin_edges[0]
         devices["run_start"] = runs.start if runs.length else NEVER
         for level, jobs in zip(("present", "serving"), initial, strict=True):
@@ -109,7 +109,9 @@ class Sweeper:
         # The loop checks no bounds. Each row and each edge ends an interval, and recent ones may yet be entered.
         intervals = len(time) + loop.RECENT_PLACES * len(slices)
         self._state = state = state._replace(
-            by_level=state.by_level.with_room(_LEVELS_TOUCHED * intervals + int(slices.clip(max=SPELLS + 1).sum())),
+            by_level=state.by_level.with_room(
+                _LEVELS_TOUCHED * intervals + int(slices.clip(max=loop.OUTSIDE_PERIOD + 1).sum())
+            ),
             occupancy=state.occupancy.with_room(intervals + int(bins.sum())),
             crowds=state.crowds.with_room(intervals + int(slices.sum())),
         )
@@ -169,12 +171,8 @@ def _by_device(table: SparseSums, devices: int) -> list[Rows]:
     return [take(rows, slice(first, end)) for first, end in pairwise(bounds.tolist())]
 
 
-def _histograms(sums: Rows) -> tuple[Histogram, Histogram, Histogram]:
-    """In the period, in the log, and by spell."""
+def _histograms(sums: Rows) -> tuple[Histogram, Histogram]:
+    """In the period, and in the whole log."""
     inside = take(sums, slice(int(np.searchsorted(sums["place"], loop.OUTSIDE_PERIOD))))
-    levels, timed = int(sums["level"].max()) + 1, take(inside, inside["seconds"] > 0)
-    return (
-        Histogram(inside["level"], inside, levels),
-        Histogram(sums["level"], sums, levels),
-        Histogram(timed["level"] * SPELLS + timed["place"], timed),
-    )
+    levels = int(sums["level"].max()) + 1
+    return Histogram(inside["level"], inside, levels), Histogram(sums["level"], sums, levels)

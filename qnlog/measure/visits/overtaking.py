@@ -1,4 +1,7 @@
-"""How far jobs get ahead of their turn. With m servers taking them in order, none gains m places."""
+"""The order in which jobs come and go at devices that log no starts, and a sample of their stays.
+
+With m servers taking jobs in turn, none gets m places ahead.
+"""
 
 import numpy as np
 
@@ -6,6 +9,9 @@ from qnlog.engine.rows import Array, Rows, concatenate, order_by, size, take
 
 MAX_PLACES = 1025
 _VISITS_COMPARED = 250_000
+# So many visits show any queue that matters. They are kept in pieces that are far longer than a burst.
+_VISITS_KEPT, _VISITS_IN_A_PIECE = 60_000, 2000
+_MAX_KEPT_IN_ALL = 1_000_000
 
 
 class Overtaking:
@@ -14,6 +20,8 @@ class Overtaking:
     def __init__(self, devices: int) -> None:
         self._counts = np.zeros((devices, MAX_PLACES + 1), np.int64)
         self._held: list[Rows] = []
+        self._seen = np.zeros(devices, np.int64)
+        self._kept: Rows = {name: np.zeros(0, np.int64) for name in ("device", "piece", "time", "stay")}
 
     def add(self, probes: Rows) -> None:
         """They are in time order, with all those of an instant together."""
@@ -31,8 +39,26 @@ class Overtaking:
             self._held = []
         return np.cumsum(self._counts[:, ::-1], axis=1)[:, ::-1]
 
+    def sampled_stays(self, device: int) -> tuple[Array, Array]:
+        """Returns the arrivals and stays of evenly spaced runs of a device's visits. Call `places_gained` first."""
+        rows = slice(*np.searchsorted(self._kept["device"], [device, device + 1]))
+        return self._kept["time"][rows], self._kept["stay"][rows]
+
+    def _keep(self, probes: Rows) -> None:
+        """Keeps every piece of a device's visits at first, then every second one, and so on."""
+        device = probes["device"].astype(np.int64)
+        counts = np.bincount(device, minlength=len(self._seen))
+        piece = (np.arange(len(device)) + (self._seen + counts - np.cumsum(counts))[device]) // _VISITS_IN_A_PIECE
+        self._seen += counts
+        most = max(min(_VISITS_KEPT, _MAX_KEPT_IN_ALL // len(counts)), _VISITS_IN_A_PIECE)
+        strides = 2 ** np.ceil(np.log2((self._seen / most).clip(1))).astype(np.int64)
+        rows = concatenate([self._kept, {"device": device, "piece": piece} | {n: probes[n] for n in ("time", "stay")}])
+        rows = take(rows, rows["piece"] % strides[rows["device"]] == 0)
+        self._kept = take(rows, np.argsort(rows["device"], kind="stable"))
+
     def _count(self, probes: Rows) -> None:
         probes = take(probes, order_by(probes["device"], probes["time"], probes["stay"]))
+        self._keep(probes)
         by_end = order_by(probes["device"], probes["time"] + probes["stay"])
         gained = (by_end - np.arange(len(by_end))).clip(0, MAX_PLACES)
         np.add.at(self._counts.reshape(-1), probes["device"].astype(np.intp) * (MAX_PLACES + 1) + gained, 1)

@@ -4,7 +4,7 @@ from qnlog.report.charts.behavior import behavior_charts
 from qnlog.report.charts.canvas import Chart, chart_style
 from qnlog.report.charts.capacity import capacity_charts, demand_chart
 from qnlog.report.charts.measured_curve import measured_curve_charts
-from qnlog.report.charts.over_time import time_charts
+from qnlog.report.charts.over_time import time_charts, trial_charts
 
 __all__ = [
     "Chart",
@@ -14,4 +14,5 @@ __all__ = [
     "demand_chart",
     "measured_curve_charts",
     "time_charts",
+    "trial_charts",
 ]

@@ -65,7 +65,10 @@ def _against_arrival_rate(result: Result, curve: pd.DataFrame) -> Iterator[Chart
     )
 
     # Once a daily peak saturates, the curve climbs out of all proportion.
-    top = max(min(1.1 * curve["response_time"].iloc[-8], 20 * least), 1.2 * (response_time or 0))
+    top = max(
+        min(1.1 * np.interp(0.92 * ceiling, curve["arrival_rate"], curve["response_time"]), 20 * least),
+        1.2 * (response_time or 0),
+    )
     time_unit, seconds = duration_unit(top / 2)
     axes = new_axes(label, f"Response time ({time_unit})")
     axes.plot([0, ceiling * per, ceiling * per], np.array([least, least, top]) / seconds, "--", color=GREY, linewidth=1)
@@ -84,7 +87,7 @@ def draw_users_curve(axes: Axes, curve: pd.DataFrame, quantity: str, unit: float
     for bound in ("lower", "upper"):
         axes.plot(curve["users"], curve[f"{quantity}_{bound}"] / unit, "--", color=GREY, linewidth=1)
     axes.plot(curve["users"], curve[quantity] / unit, color=BLUE)
-    return [Key("MVA", BLUE), _BOUNDS]
+    return [Key("model", BLUE), _BOUNDS]
 
 
 def _against_users(result: Result, curve: pd.DataFrame) -> Iterator[Chart]:

@@ -10,8 +10,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import PercentFormatter
 
 from qnlog.engine.rows import Array
-from qnlog.formatting import instant, number, percent, rate_unit, shorten
-from qnlog.report.charts.canvas import COLORS, SHADE, Chart, Key, Steps, finish, new_axes, of_how_many
+from qnlog.formatting import duration_unit, instant, number, percent, rate_unit, shorten
+from qnlog.report.charts.canvas import BLUE, COLORS, RED, SHADE, Chart, Key, Steps, finish, new_axes, of_how_many
 from qnlog.report.table_cells import busiest_first
 from qnlog.results import LogResult
 
@@ -35,6 +35,20 @@ def time_charts(analysis: LogResult) -> Iterator[Chart]:
     has_flow = set(analysis.windows.dropna(subset=["throughput", "arrival_rate"], how="all")["device"])
     if device := next((name for name in suspects if name in has_flow), None):
         yield _flow_chart(analysis, device)
+
+
+def trial_charts(analysis: LogResult) -> Iterator[Chart]:
+    """The chosen method's foretold times over the logged ones."""
+    if not (blocks := analysis.foretold):
+        return
+    unit, seconds = duration_unit(max(each.measured for each in blocks))
+    axes = new_axes(y_label=f"Mean response time ({unit})")
+    middles = date2num([each.start + (each.end - each.start) / 2 for each in blocks])
+    axes.plot(middles, [each.measured / seconds for each in blocks], "o", color=RED, markersize=4)
+    axes.plot(middles, [each.predicted / seconds for each in blocks], color=BLUE)
+    _label_time(axes, analysis, date2num(analysis.period.start), date2num(analysis.period.end))
+    caption = "Each dot is a block of time that the chosen method was not fitted to, and foretold from its load alone."
+    yield finish(axes, "Foretold against logged", [Key("logged", RED, "dot"), Key("foretold", BLUE)], caption)
 
 
 def _busy_chart(analysis: LogResult, names: list[str]) -> Chart:
@@ -129,14 +143,20 @@ def _draw(
         for finding in findings:
             axes.axvspan(date2num(finding.start), date2num(finding.end), color=SHADE, linewidth=0, zorder=0)
         keys.append(Key("out of balance", SHADE, "block"))
+    _label_time(axes, analysis, days[0], days[-1])
+    period = analysis.period
+    moments = (
+        pd.DatetimeIndex(np.append(edges[firsts], edges[-1]), tz="UTC").floor("us").tz_convert(period.start.tzinfo)
+    )
+    times = [instant(each, period.start, period.end) for each in moments]
+    return keys, Steps(days.tolist(), [" to ".join(pair) for pair in pairwise(times)], texts)
+
+
+def _label_time(axes: Axes, analysis: LogResult, first_day: float, last_day: float) -> None:
     zone = analysis.period.start.tzinfo
     locator = AutoDateLocator(zone, minticks=3, maxticks=7)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone, _TICKS, None, _FIRST_TICKS, show_offset=False))
     # Under a millisecond, floating-point days have too few digits left to span an axis.
-    axes.set(xlim=(days[0], max(days[-1], days[0] + 1e-3 / 86400)), ylim=(0, None))
+    axes.set(xlim=(first_day, max(last_day, first_day + 1e-3 / 86400)), ylim=(0, None))
     axes.set_xlabel(f"Time ({analysis.period.zone})")
-    period = analysis.period
-    moments = pd.DatetimeIndex(np.append(edges[firsts], edges[-1]), tz="UTC").floor("us").tz_convert(zone)
-    times = [instant(each, period.start, period.end) for each in moments]
-    return keys, Steps(days.tolist(), [" to ".join(pair) for pair in pairwise(times)], texts)

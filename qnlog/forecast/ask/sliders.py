@@ -8,16 +8,14 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from qnlog.forecast.fit.fitted_model import FittedModel
-from qnlog.forecast.predict.asking import Asker
-from qnlog.forecast.predict.prediction_row import Effort
-from qnlog.forecast.predict.predictions import changed_model
-from qnlog.forecast.predict.scenarios import Scenario, scenario_of
-from qnlog.forecast.predict.with_replay import trial_of
+from qnlog.forecast.ask.asker import Asker
+from qnlog.forecast.methods.method import Effort, Method
+from qnlog.forecast.methods.replay import VISITS_FOR_A_SHAPE, VISITS_FOR_AN_ANSWER
+from qnlog.forecast.refusal import Refusal
+from qnlog.forecast.scenarios import Scenario, scenario_of
 from qnlog.model import Change, Device, Network
 from qnlog.model.exceptions import MAX_SERVERS, MAX_USERS
-from qnlog.model.network import classes_of, total_users
-from qnlog.model.solver import as_one_class
+from qnlog.model.network import classes_of, cycle_of, total_users
 
 # Work is counted in replayed visits, and never timed, so that a log always gives the same page. Each of these budgets
 # is about half a second.
@@ -55,21 +53,20 @@ class Sliders:
 
 def work_out_sliders(asker: Asker) -> Sliders | None:
     """The last sliders are left out until each position has an answer, or only the load and one more are left."""
-    fitted, headroom = asker.fitted, asker.unchecked.bottleneck.headroom
-    if fitted.model is None or headroom is None or asker.unchecked.bottleneck.max_throughput is None:
+    if isinstance(asker.method, Refusal) or not asker.limit.utilization:
         return None
-    sliders = _sliders(fitted, 1 + headroom)
-    while len(plan := list(_within_budget(fitted, sliders))) < math.prod(len(each.stops) for each in sliders):
+    sliders = _sliders(asker, 1 / asker.limit.utilization)
+    while len(plan := list(_within_budget(asker, sliders))) < math.prod(len(each.stops) for each in sliders):
         if len(sliders) <= 2:
             break
         sliders.pop()
     if len(plan) < len(sliders[0].stops):
         return None
     positions, scenarios, efforts = zip(*plan, strict=True)
-    return Sliders(sliders, positions, asker.answer(scenarios, efforts))
+    return Sliders(sliders, positions, asker.table(scenarios, efforts))
 
 
-def _within_budget(fitted: FittedModel, sliders: list[Slider]) -> Iterator[tuple[Position, Scenario, Effort]]:
+def _within_budget(asker: Asker, sliders: list[Slider]) -> Iterator[tuple[Position, Scenario, Effort]]:
     """Positions nearest to today's come first, and the farthest go without tails, or without an answer."""
 
     def distance(position: Position) -> tuple[int, int]:
@@ -79,20 +76,19 @@ def _within_budget(fitted: FittedModel, sliders: list[Slider]) -> Iterator[tuple
     replay_left, solver_left = float(REPLAY_BUDGET), float(SOLVER_BUDGET)
     for position in sorted(product(*(range(len(each.stops)) for each in sliders)), key=distance):
         scenario = scenario_of([each.stops[at] for at, each in zip(position, sliders, strict=True) if at != each.start])
-        solver_left -= _solver_cost(fitted, scenario)
-        if solver_left < 0 or (replay_left < 0 and fitted.replaying and fitted.replaying.is_the_method):
+        solver_left -= _solver_cost(asker, scenario)
+        if solver_left < 0 or (replay_left < 0 and asker.method is asker.replay):
             return
         yield position, scenario, Effort.TAILS if replay_left >= 0 else Effort.MEANS
-        replay_left -= _replay_cost(fitted, scenario) if replay_left >= 0 else 0
+        replay_left -= _replay_cost(asker, scenario) if replay_left >= 0 else 0
 
 
-def _sliders(fitted: FittedModel, at_ceiling: float) -> list[Slider]:
-    assert fitted.model is not None
-    network = as_one_class(fitted.model)
+def _sliders(asker: Asker, at_ceiling: float) -> list[Slider]:
+    network = asker.network
     first, *others = network.ranking
-    sliders = [_load_slider(network, at_ceiling), *_device_sliders(fitted, first, is_first=True)]
+    sliders = [_load_slider(network, at_ceiling), *_device_sliders(asker, first, is_first=True)]
     if others and others[0].demand_per_server >= _MATTERS * first.demand_per_server:
-        sliders += _device_sliders(fitted, others[0], is_first=False)
+        sliders += _device_sliders(asker, others[0], is_first=False)
     return sliders
 
 
@@ -105,9 +101,9 @@ def _load_slider(network: Network, at_ceiling: float) -> Slider:
     return _slider("load", None, {float(f"{each:.2g}") for each in factors}, 1)
 
 
-def _device_sliders(fitted: FittedModel, device: Device, is_first: bool) -> list[Slider]:
+def _device_sliders(asker: Asker, device: Device, is_first: bool) -> list[Slider]:
     speed = _slider("speed", device.name, set(_SPEEDS if is_first else _SPEEDS[-1:]), 1)
-    pools = fitted.replaying.system.pools if fitted.replaying and fitted.replaying.system else []
+    pools = asker.replay.log.system.pools if asker.replay else []
     if any(each.name == device.name and each.schedule for each in pools):
         return [
             Slider(tuple(Change("servers", more, device.name, is_relative=True) for more in (-1, 0, 1, 2)), 1),
@@ -125,13 +121,13 @@ def _slider(quantity: str, device: str | None, values: set[float] | set[int], no
     return Slider(tuple(Change(quantity, each, device) for each in ordered), ordered.index(now))
 
 
-def _solver_cost(fitted: FittedModel, scenario: Scenario) -> float:
-    model = fitted.model
-    assert model is not None
+def _solver_cost(asker: Asker, scenario: Scenario) -> float:
+    assert isinstance(asker.method, Method)
+    model = asker.method.fitted.model
     users = next((each.value for each in scenario.changes if each.quantity == "users"), None)
     factor = users / total_users(model) if users else 1
     states = math.prod(factor * (each.users or 0) + 1 for each in classes_of(model).values())
-    steps = len(fitted.shape.cycle.loads) if fitted.shape and fitted.shape.cycle else 1
+    steps = len(cycle.loads) if (cycle := cycle_of(model)) else 1
     per_state = sum(min(each.servers or 1, states) for each in model.devices) / _SERVERS_A_VISIT
     return (
         _COST_OF_A_SOLUTION
@@ -140,6 +136,8 @@ def _solver_cost(fitted: FittedModel, scenario: Scenario) -> float:
     )
 
 
-def _replay_cost(fitted: FittedModel, scenario: Scenario) -> float:
-    trial = trial_of(fitted, scenario, changed_model(fitted, scenario))
-    return 0 if trial is None or trial.obstacle() else trial.visits_to_run
+def _replay_cost(asker: Asker, scenario: Scenario) -> float:
+    if asker.replay is None or asker.replay.fitted.refusal_of(scenario):
+        return 0
+    visits = VISITS_FOR_AN_ANSWER if asker.method is asker.replay else VISITS_FOR_A_SHAPE
+    return 0 if isinstance(replay := asker.replay.replay_of(scenario, visits), Refusal) else replay.visits_to_run

@@ -11,7 +11,8 @@ import numpy as np
 from qnlog.engine.rows import Array, begins_run, concatenate, take
 from qnlog.forecast.fit.logged_routes import MIN_JOBS_TO_REPLAY
 from qnlog.forecast.fit.logged_system import NOWHERE, LoggedSystem
-from qnlog.forecast.fit.replay_check import Replaying
+from qnlog.forecast.fit.replayable_log import ReplayableLog
+from qnlog.forecast.refusal import Refusal
 from qnlog.formatting import shorten
 from qnlog.model.changes import Change
 from qnlog.model.goals import Goal
@@ -20,8 +21,7 @@ from qnlog.model.replaying.pools import Pool
 from qnlog.model.replaying.run import Replay, run_jobs
 from qnlog.model.replaying.trace import Jobs, by_job, changed, chosen, with_visits
 
-# Replays are repeated, with other added jobs, until about so many visits have been run.
-_VISITS_FOR_A_METHOD, _VISITS_FOR_PERCENTILES, _MAX_REPEATS = 250_000, 60_000, 24
+_MAX_REPEATS = 24
 # Fresh logs like this one, whose spread gives an interval. With so many, Student's t is about 2.3.
 _FRESH_LOGS, _T = 10, 2.26
 _MAX_VISITS = 4_000_000
@@ -32,7 +32,7 @@ _LAST_QUEUE = 1.05
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ReplayedJobs:
     """By job, over all repeats.
 
     `utilizations` are those of the pools with servers. `served` is over the logged count.
@@ -75,11 +75,15 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Trial:
-    """One scenario. A closed one has `users`. Unless it is of the `whole_period`, only the baseline's jobs come."""
+class ChangedReplay:
+    """One scenario. A closed one has `users`. Unless it is of the `whole_period`, only the baseline's jobs come.
 
-    replaying: Replaying
+    It is repeated, with other added jobs, until about so many `visits` have been run.
+    """
+
+    log: ReplayableLog
     changes: tuple[Change, ...]
+    visits: int
     users: int | None = None
     think_time: float = 0.0
     whole_period: bool = False
@@ -87,22 +91,23 @@ class Trial:
 
     @property
     def system(self) -> LoggedSystem:
-        assert self.replaying.system is not None
-        return self.replaying.system
+        return self.log.system
 
-    def obstacle(self) -> str | None:
-        """Why it cannot be replayed, to follow "as"."""
+    def refusal(self) -> Refusal | None:
         pools = {each.name: each for each in self.system.pools}
         for change in self.changes:
+            if change.quantity not in _KNOWN_CHANGES:
+                return Refusal(f"replay does not know a change of {change.quantity}")
             if change.is_on_device and change.target not in pools:
-                return f"the log shows no visit to {shorten(change.target or '')}"
-            if change.target and not change.is_on_device and (self.users or change.target not in self.system.job_class):
-                return f"replay cannot tell the jobs of {shorten(change.target)} apart"
+                return Refusal(f"the log shows no visit to {shorten(change.target or '')}")
+            is_by_class = change.target and not change.is_on_device
+            if is_by_class and (self.users or change.target not in self.system.job_class):
+                return Refusal(f"replay cannot tell the jobs of {shorten(change.target or '')} apart")
         if len(self._rows) < MIN_JOBS_TO_REPLAY:
-            return "too few jobs came in balanced time"
-        return "it would take too many jobs to replay" if self._visits_wanted > _MAX_VISITS else None
+            return Refusal("too few jobs came in balanced time")
+        return Refusal("it would take too many jobs to replay") if self._visits_wanted > _MAX_VISITS else None
 
-    def run(self) -> Outcome:
+    def run(self) -> ReplayedJobs:
         return self._outcome([self._once(seed) for seed in range(self._repeats)])
 
     @property
@@ -112,10 +117,7 @@ class Trial:
     @property
     def _repeats(self) -> int:
         is_random = self.users or any(each.quantity in ("load", "visits") for each in self.changes)
-        # A plan tries a hundred schedules or so.
-        is_final = self.replaying.is_the_method and not self.schedules
-        budget = _VISITS_FOR_A_METHOD if is_final else _VISITS_FOR_PERCENTILES
-        return int(np.clip(budget // self._visits_wanted, 1, _MAX_REPEATS)) if is_random else 1
+        return int(np.clip(self.visits // self._visits_wanted, 1, _MAX_REPEATS)) if is_random else 1
 
     def spread(self) -> tuple[float, float]:
         """The factors within which chance leaves the jobs served, and their mean response time, 95% of the time."""
@@ -142,7 +144,7 @@ class Trial:
     @property
     def _jobs_wanted(self) -> float:
         if self.users:
-            return max(len(self._rows), _MIN_ROUNDS * self.users)
+            return max(min(len(self._rows), self.visits // self.system.jobs.visits.mean()), _MIN_ROUNDS * self.users)
         return len(self._rows) * math.prod(max(each.value, 1) for each in self.changes if each.quantity == "load")
 
     @property
@@ -161,9 +163,9 @@ class Trial:
             source = source[copies]
         for change in (each for each in self.changes if each.quantity == "load" and not self.users):
             is_chosen = system.in_period[source] & (change.target is None or system.job_class[source] == change.target)
-            if self.replaying.has_steady_rhythm and not (change.target or self.whole_period or is_fresh):
+            if self.log.has_steady_rhythm and not (change.target or self.whole_period or is_fresh):
                 source, arrival = source[is_chosen], arrival[is_chosen]
-                copies, arrival = sped_up(arrival, change.value, self.replaying.open_times, random)
+                copies, arrival = sped_up(arrival, change.value, self.log.open_times, random)
             else:
                 copies, arrival = at_load(arrival, change.value, random, np.flatnonzero(is_chosen))
             source = source[copies]
@@ -176,11 +178,11 @@ class Trial:
     def _think_times(self, count: int, random: np.random.Generator) -> Array:
         """The logged ones, scaled to the mean wanted. A sample's gaps are no thinking, so they are cut short."""
         logged = self.system.think[np.isfinite(self.system.think)]
-        if len(logged) < MIN_JOBS_TO_REPLAY or not logged.any() or self.replaying.check.share != 1:
+        if len(logged) < MIN_JOBS_TO_REPLAY or not logged.any() or self.log.share != 1:
             return random.exponential(self.think_time, count) + self.system.overhead.mean()
         return random.choice(logged, count) * self.think_time / logged.mean() + self.system.overhead.mean()
 
-    def _outcome(self, runs: list[Replay]) -> Outcome:
+    def _outcome(self, runs: list[Replay]) -> ReplayedJobs:
         system, parts = self.system, []
         for run in runs:
             counted = system.in_period[run.source]
@@ -194,21 +196,21 @@ class Trial:
             np.mean([np.bincount(run.visit_pool, getattr(run, name), len(names)) for run in runs], axis=0)
             for name in ("visit_work", "visit_wait")
         )
-        logged = self.replaying.unchanged
+        logged_served, logged_work = self.log.baseline_totals
         # Closed users take as long as they need over their jobs.
         speed = 1.0
         if self.users:
-            logged_rate = logged.served / (self.replaying.throughput or np.nan)
+            logged_rate = logged_served / (self.log.throughput or np.nan)
             cycle = (jobs["response"].mean() + self.think_time) * len(runs[0].source) / self.users
             speed = logged_rate / cycle
         utilizations = {
-            name: self.replaying.utilizations[name] * speed * work[at] / logged.work[at] * self._fewer_servers(at)
+            name: self.log.utilizations[name] * speed * work[at] / logged_work[at] * self._fewer_servers(at)
             for at, name in enumerate(names)
-            if system.pools[at].servers is not None and logged.work[at]
+            if system.pools[at].servers is not None and logged_work[at]
         }
-        return Outcome(
+        return ReplayedJobs(
             **jobs,
-            served=speed * float(np.mean([(~run.is_lost).sum() for run in runs])) / logged.served,
+            served=speed * float(np.mean([(~run.is_lost).sum() for run in runs])) / logged_served,
             utilizations=utilizations,
             waits_by_pool=dict(zip(names, waits.tolist(), strict=True)),
             is_stable=bool(self.users or self.whole_period)
@@ -218,9 +220,7 @@ class Trial:
 
     def _fewer_servers(self, at: int) -> float:
         """The pool's server-seconds in the baseline's open hours, over those after the change."""
-        before, after = (
-            self._capacity(pools[at], self.replaying.open_times) for pools in (self.system.pools, self.pools)
-        )
+        before, after = (self._capacity(pools[at], self.log.open_times) for pools in (self.system.pools, self.pools))
         return before / after
 
     def _keeps_up(self, work: Array, at: int) -> bool:
@@ -231,7 +231,7 @@ class Trial:
         work = work[at] * (
             1 + pool.wrap_up_time / max(self.system.jobs.service[self.system.jobs.pool == at].mean(), 1e-12)
         )
-        return bool(work < (_LAST_QUEUE if may_lose else 1) * self._capacity(pool, self.replaying.replayed_times))
+        return bool(work < (_LAST_QUEUE if may_lose else 1) * self._capacity(pool, self.log.replayed_times))
 
     @staticmethod
     def _capacity(pool: Pool, intervals: Array) -> float:
@@ -261,6 +261,8 @@ def _visited_more(jobs: Jobs, is_there: Array, factor: float, random: np.random.
 
 
 _ON_VISITS = {"speed": _faster, "visits": _visited_more}
+# Users and their think time come with the changed network.
+_KNOWN_CHANGES = {*_ON_VISITS, "servers", "load", "users", "think"}
 
 
 def _peak_backlog(run: Replay) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qnlog.engine.rows import SECOND, Array, begins_run
-from qnlog.forecast.predict.replayed import Outcome, Trial
+from qnlog.forecast.methods.changed_replay import ChangedReplay, ReplayedJobs
 from qnlog.formatting import to_datetime
 from qnlog.measure.time.occupancy import WEEK, Bins
 from qnlog.model.goals import Goal
@@ -34,8 +34,8 @@ class Plan:
     server_hours: dict[str, dict[str, float]]
 
 
-def staffing_plan(trial: Trial, goals: Sequence[Goal], bins: Bins, zone: tzinfo) -> Plan | None:
-    planner = _Planner(trial, goals, bins)
+def staffing_plan(replay: ChangedReplay, goals: Sequence[Goal], bins: Bins, zone: tzinfo) -> Plan | None:
+    planner = _Planner(replay, goals, bins)
     if not planner.names or (sizes := planner.solve()) is None:
         return None
     first = int(planner.marks[0]) + int(np.argmax(planner.slots == 0)) * HOUR * (len(planner.slots) > 2 * planner.cycle)
@@ -58,15 +58,15 @@ def staffing_plan(trial: Trial, goals: Sequence[Goal], bins: Bins, zone: tzinfo)
 class _Planner:
     """`marks` are the hours of the period, and `slots` their places in the cycle. Sizes are by pool and slot."""
 
-    def __init__(self, trial: Trial, goals: Sequence[Goal], bins: Bins) -> None:
-        self._trial, self._goals, self._origin = trial, goals, int(bins.edges[0])
+    def __init__(self, replay: ChangedReplay, goals: Sequence[Goal], bins: Bins) -> None:
+        self._replay, self._goals, self._origin = replay, goals, int(bins.edges[0])
         offset = int(bins.wall[-1] - bins.edges[-2])
         self.marks = (
             np.arange((self._origin + offset) // HOUR, (bins.edges[-1] - 1 + offset) // HOUR + 2) * HOUR - offset
         )
         nearest = np.searchsorted(bins.edges[1:-1], self.marks[:-1], "right").clip(1, len(bins) - 1)
         wall_hours = (self.marks[:-1] + bins.wall[nearest] - bins.edges[nearest]) // HOUR
-        self._now = trial.run()
+        self._now = replay.run()
         arrivals = np.bincount(self._hour_of(self._now), minlength=len(wall_hours))
         self.cycle = _cycle_of(wall_hours, arrivals)
         # Day 4 since the epoch was a Monday.
@@ -94,7 +94,7 @@ class _Planner:
 
     def hours_today(self, name: str) -> float:
         """The logged server-hours of one cycle, in the hours in which jobs arrive."""
-        pool = next(each for each in self._trial.system.pools if each.name == name)
+        pool = next(each for each in self._replay.system.pools if each.name == name)
         by_hour = np.diff(pool.server_time((self.marks - self._origin) / SECOND)) / 3600
         by_slot = np.bincount(self.slots, by_hour, self.cycle) / np.bincount(self.slots, minlength=self.cycle).clip(1)
         return round(float(by_slot @ self._is_open), 1)
@@ -121,30 +121,35 @@ class _Planner:
 
     def _work(self, name: str) -> Array:
         """The servers that the jobs arriving in each slot keep busy, rounded down."""
-        system = self._trial.system
+        system = self._replay.system
         at_pool = system.jobs.pool == [each.name for each in system.pools].index(name)
         work = by_job(system.jobs, system.jobs.service * system.jobs.size * at_pool).mean()
         share = np.bincount(self.slots[self._hour_of(self._now)], minlength=self.cycle) / len(self._now.arrival)
         jobs = share * self._now.served * len(system.jobs) * (1 - self._now.lost)
-        speed = math.prod(each.value for each in self._trial.changes if (each.quantity, each.target) == ("speed", name))
+        speed = math.prod(
+            each.value for each in self._replay.changes if (each.quantity, each.target) == ("speed", name)
+        )
         return (jobs * work / speed / 3600 / np.bincount(self.slots, minlength=self.cycle).clip(1)).astype(int)
 
-    def _run(self, sizes: Array) -> Outcome:
+    def _run(self, sizes: Array) -> ReplayedJobs:
         """After its last open hour a pool stays until its queue is empty."""
-        times, pools = (self.marks[:-1] - self._origin) / SECOND, {each.name: each for each in self._trial.system.pools}
+        times, pools = (
+            (self.marks[:-1] - self._origin) / SECOND,
+            {each.name: each for each in self._replay.system.pools},
+        )
         schedules = {}
         for name, own in zip(self.names, sizes[:, self.slots], strict=True):
             steps = list(zip(times[own > 0].tolist(), own[own > 0].tolist(), strict=True))
             schedules[name] = replace(pools[name], servers=steps[0][1], schedule=steps[1:])
         changes = tuple(
-            each for each in self._trial.changes if not (each.quantity == "servers" and each.target in self.names)
+            each for each in self._replay.changes if not (each.quantity == "servers" and each.target in self.names)
         )
-        return replace(self._trial, changes=changes, schedules=schedules).run()
+        return replace(self._replay, changes=changes, schedules=schedules).run()
 
-    def _hour_of(self, outcome: Outcome) -> Array:
+    def _hour_of(self, outcome: ReplayedJobs) -> Array:
         return np.searchsorted((self.marks[1:-1] - self._origin) / SECOND, outcome.arrival, "right")
 
-    def _values(self, outcome: Outcome) -> Array:
+    def _values(self, outcome: ReplayedJobs) -> Array:
         """By goal and slot."""
         slot, values = self.slots[self._hour_of(outcome)], np.zeros((len(self._goals), self.cycle))
         order = np.argsort(slot, kind="stable")

@@ -1,12 +1,18 @@
-"""One row of the what-if table."""
+"""One row of the what-if table, and the table."""
 
-from dataclasses import dataclass, field
-from enum import IntEnum
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
+
+import pandas as pd
 
 from qnlog.forecast.fit.bootstrap import ConfidenceInterval
 
-REPLAY = "replay"
+_COLUMN_TYPES: dict[str, Any] = {
+    "stable": "boolean",
+    "beyond_observed": "boolean",
+    "users": "Int64",
+    "suggested": bool,
+} | dict.fromkeys(("throughput", "response_time", "utilization", "max_throughput", "wait", "lost"), float)
 
 
 @dataclass(frozen=True)
@@ -36,25 +42,6 @@ class Prediction:
     whole_period: dict[str, Any] | None = None
 
 
-def withheld(prediction: Prediction, note: str, stable: bool | None) -> Prediction:
-    """Without what rests on waiting. Its bottleneck and ceiling need only the work, and stay."""
-    kept = (
-        "change",
-        "bottleneck",
-        "method",
-        "users",
-        "utilization",
-        "max_throughput",
-        "suggested",
-        "beyond_observed",
-        "whole_period",
-    )
-    return Prediction(**{name: getattr(prediction, name) for name in kept}, stable=stable, note=note)
-
-
-class Effort(IntEnum):
-    """How much of a row is worked out. Where replay is the method, it gives the tails with the means."""
-
-    MEANS = 0
-    TAILS = 1
-    WHOLE = 2
+def prediction_table(predictions: list[Prediction]) -> pd.DataFrame:
+    columns = [each.name for each in fields(Prediction)]
+    return pd.DataFrame(map(asdict, predictions), columns=columns).astype(_COLUMN_TYPES)

@@ -1,0 +1,1 @@
+"""The methods of prediction. Each fits itself to a log, or says why it cannot."""

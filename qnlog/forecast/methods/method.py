@@ -1,0 +1,115 @@
+"""The one interface of the methods of prediction."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from qnlog.engine.rows import Array
+from qnlog.forecast.fit.bootstrap import ConfidenceInterval
+from qnlog.forecast.fit.fitted_model import FittedModel
+from qnlog.forecast.fit.observations import Observations
+from qnlog.forecast.methods.bottleneck import Limit
+from qnlog.forecast.methods.changed_replay import ReplayedJobs
+from qnlog.forecast.refusal import Refusal
+from qnlog.forecast.scenarios import NO_CHANGE, Scenario
+from qnlog.measure.time_blocks import Blocks
+from qnlog.model import Network, Solution
+
+BEHIND_THEIR_TIMER = "The threads wait so long that some fall behind their timer."
+
+
+class Effort(IntEnum):
+    """How much of an answer is worked out: its means, its percentiles too, or all of it with its intervals."""
+
+    MEANS = 0
+    TAILS = 1
+    WHOLE = 2
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a method says of one scenario. `network` is the changed system as one class.
+
+    There is no `response_time` if the scenario is unstable. The intervals cover chance alone.
+    """
+
+    method: str
+    network: Network
+    limit: Limit
+    throughput: float | None = None
+    response_time: float | None = None
+    classes: dict[str, dict[str, float]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    throughput_interval: ConfidenceInterval | None = None
+    response_time_interval: ConfidenceInterval | None = None
+    peak: dict[str, Any] | None = None
+    solution: Solution | None = None
+    jobs: ReplayedJobs | None = None
+
+
+@dataclass(frozen=True)
+class Loads:
+    """The load in each of some `blocks` of time. `users` is NaN where arrivals were open, or kept to their timer.
+
+    `arrival_rate` has had its chance variation taken out.
+    """
+
+    blocks: Blocks
+    seconds: Array
+    arrival_rate: Array
+    users: Array
+    think_time: Array
+
+    @property
+    def is_open(self) -> Array:
+        return np.isnan(self.users)
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """By block, and NaN where there is none. Only a method that follows single jobs gives `p95` and `lost`."""
+
+    response_time: Array
+    throughput: Array
+    p95: Array | None = None
+    lost: Array | None = None
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A way to predict, fitted to a log. `fitted` has its demands and pools, from which its bottleneck follows."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    fitted: FittedModel
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, seen: Observations, slices: Array | None = None) -> Self | Refusal:
+        """Builds the method whole from the baseline; or, for a trial, from the marked slices alone."""
+
+    @abstractmethod
+    def answer(self, scenario: Scenario, effort: Effort) -> Answer | Refusal:
+        """Predicts a scenario that `fitted` can take, or refuses one that the method knows nothing of."""
+
+    @abstractmethod
+    def foretell(self, loads: Loads) -> Outcomes:
+        """Predicts each block of time from its load alone."""
+
+    @property
+    def doubt(self) -> str | None:
+        """Something in the log that the method may get wrong at another load, though no trial at this one can show it."""
+        return None
+
+    @property
+    def guesses(self) -> tuple[str, ...]:
+        """What the fit took for granted, in sentences."""
+        return ()
+
+    @cached_property
+    def unchanged(self) -> Answer | Refusal:
+        return self.answer(NO_CHANGE, Effort.TAILS)

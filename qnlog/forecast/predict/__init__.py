@@ -1,1 +1,0 @@
-"""What a model says: the bottleneck, what-ifs and sizing."""

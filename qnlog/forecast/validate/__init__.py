@@ -1,1 +1,0 @@
-"""How far the model can be trusted."""

@@ -1,0 +1,119 @@
+"""Whether load causes the slowness at a device that logs no starts.
+
+Jobs present and response time rise together in a queue, and also in a slow spell of a server with no limit, so they
+prove nothing. A queue shows in two ways that a slow spell does not: a burst of arrivals foretells slow jobs, and jobs
+leave in their turn although their stays vary.
+"""
+
+import numpy as np
+
+from qnlog.engine.rows import Array, begins_run
+from qnlog.thresholds import ERRORS_OUT, MIN_SAMPLE
+
+# A burst is the backlog of an imagined server that the recent arrivals keep this busy.
+_IMAGINED_UTILIZATIONS = (0.75, 0.9, 0.5)
+# What is usual at a time is judged over so many stays. That is far longer than a burst, and far shorter than a day.
+_STAYS_FOR_THE_USUAL, _MIN_JOBS_FOR_THE_USUAL = 100, 200
+# A queue forgets a burst within a few stays, so groups of jobs this long count as independent.
+_STAYS_IN_A_GROUP, _MIN_JOBS_IN_A_GROUP = 2, 20
+# A slow spell disturbs the order only at its edges, so turns must show in most of the groups.
+_MIN_SHARE_IN_TURN = 0.5
+# Without ids, the jobs that straddle the edges of a block blur its mean stay unless it is this many stays long.
+_STAYS_IN_A_BLOCK = 6
+# Sums hide most of a burst, so they can only bear out a count of servers that the completion rates already give.
+_ERRORS_FROM_COUNTS = 2
+# A trend in the load is followed over this many blocks.
+_BLOCKS_FOR_THE_USUAL = 30
+
+
+def jobs_show_a_queue(arrival: Array, stay: Array) -> bool:
+    """Judges by each job's arrival and stay, which are in order of arrival."""
+    if len(arrival) < MIN_SAMPLE:
+        return False
+    arrival, stay = (arrival - arrival[0]).astype(float), stay.astype(float)
+    came_in_a_stay = np.arange(len(arrival)) - np.searchsorted(arrival, arrival - np.median(stay))
+    jobs_in_a_stay = int(np.median(came_in_a_stay)) + 1
+    return leave_in_turn(arrival, stay, jobs_in_a_stay) or bursts_foretell_slow_jobs(arrival, stay, jobs_in_a_stay)
+
+
+def bursts_foretell_slow_jobs(arrival: Array, stay: Array, jobs_in_a_stay: int) -> bool:
+    """Whether jobs that came just after many others stayed longer than was usual at the time."""
+    usual_over = max(_STAYS_FOR_THE_USUAL * jobs_in_a_stay, _MIN_JOBS_FOR_THE_USUAL)
+    slowness = _less_usual(_ranks(stay), usual_over)
+    gaps = np.diff(arrival, prepend=arrival[0])
+    gaps = gaps / _running_mean(gaps, before=usual_over, after=0).clip(1e-300)
+    # Of jobs that arrive together, none is known to have come after the others.
+    first_of_instant = np.searchsorted(arrival, arrival)
+    for utilization in _IMAGINED_UTILIZATIONS:
+        surplus = np.cumsum(1 - gaps / utilization)
+        backlog = (surplus - np.minimum.accumulate(surplus))[first_of_instant]
+        # Most jobs wait for nobody in a large pool, so the largest backlogs count the most.
+        if errors_of_agreement(_ranks(backlog) ** 2, slowness, _group_size(jobs_in_a_stay)) > ERRORS_OUT:
+            return True
+    return False
+
+
+def leave_in_turn(arrival: Array, stay: Array, jobs_in_a_stay: int) -> bool:
+    """Whether jobs pass the one before them less often than they would with the stay of a later job.
+
+    This shows a queue that never empties, behind which closed users can bring no burst.
+    """
+    gaps = np.diff(arrival)[:-jobs_in_a_stay]
+    if not len(gaps):
+        return False
+    earlier, own, later = stay[: len(gaps)], stay[1 : len(gaps) + 1], stay[jobs_in_a_stay + 1 :]
+    kept_order = (np.sign(gaps + own - earlier) - np.sign(gaps + later - earlier)) * (gaps > 0)
+    votes = np.sign(np.add.reduceat(kept_order, np.arange(0, len(gaps), _group_size(jobs_in_a_stay))))
+    return bool(votes.mean() > max(_MIN_SHARE_IN_TURN, ERRORS_OUT / len(votes) ** 0.5))
+
+
+def counts_show_a_queue(arrived: Array, completed: Array, area: Array, seconds: Array) -> bool:
+    """Judges by sums over short times, where jobs cannot be paired: whether more arrivals brought longer stays."""
+    if not (arrived.sum() > 0 and area.sum() > 0):
+        return False
+    block_seconds = _STAYS_IN_A_BLOCK * area.sum() / arrived.sum()
+    firsts = np.arange(0, len(seconds), int(block_seconds / np.median(seconds)) + 1)
+    arrived, moves, area, seconds = (np.add.reduceat(x, firsts) for x in (arrived, arrived + completed, area, seconds))
+    if (has_jobs := arrived > 0).sum() < MIN_SAMPLE:
+        return False
+    rates, stays = arrived[has_jobs] / seconds[has_jobs], area[has_jobs] / moves[has_jobs]
+    load, slowness = (_less_usual(_ranks(each), _BLOCKS_FOR_THE_USUAL) for each in (rates, stays))
+    return errors_of_agreement(load, slowness, 1) > _ERRORS_FROM_COUNTS
+
+
+def errors_of_agreement(load: Array, slowness: Array, group_size: int) -> float:
+    """Returns the covariance of two series in standard errors, by the stricter of two estimates of chance.
+
+    One shifts the series against each other in a circle, which keeps every slow spell and every rhythm. The other is
+    from the scatter among groups of rows, so that a single episode cannot count for much.
+    """
+    load, slowness = load - load.mean(), slowness - slowness.mean()
+    by_group = np.add.reduceat(load * slowness, np.arange(0, len(load), group_size))
+    by_shift = np.fft.irfft(np.fft.rfft(load) * np.fft.rfft(slowness).conj(), len(load))
+    # Small shifts keep some of the real agreement.
+    near = len(load) // 20 + 1
+    chance = max(by_shift[near:-near].std(), np.linalg.norm(by_group))
+    return float(by_group.sum() / chance) if chance > 1e-9 else 0.0
+
+
+def _group_size(jobs_in_a_stay: int) -> int:
+    return max(_STAYS_IN_A_GROUP * jobs_in_a_stay, _MIN_JOBS_IN_A_GROUP)
+
+
+def _ranks(values: Array) -> Array:
+    """Returns ranks from 0 to 1, which equal values share."""
+    order = np.argsort(values)
+    firsts = np.flatnonzero(begins_run(values[order]))
+    counts, ranks = np.diff(firsts, append=len(values)), np.empty(len(values))
+    ranks[order] = np.repeat(firsts + counts / 2, counts) / len(values)
+    return ranks
+
+
+def _less_usual(values: Array, width: int) -> Array:
+    return values - _running_mean(values, before=width // 2, after=width // 2)
+
+
+def _running_mean(values: Array, before: int, after: int) -> Array:
+    so_far, rows = np.append(0, np.cumsum(values)), np.arange(len(values))
+    first, last = (rows - before).clip(0), (rows + after + 1).clip(max=len(values))
+    return (so_far[last] - so_far[first]) / (last - first)
