@@ -1,4 +1,4 @@
-"""One analysis, from top to bottom: read, measure, check, choose a method, predict. Each step returns what the next one takes."""
+"""One analysis from top to bottom, in plain functions: read, measure, check, choose a method, and predict."""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Refusal:
-    """`reason` follows "as" in a sentence. A method `is_refuted` if the log speaks against it, and is not just silent."""
+    """`reason` follows "as" in a sentence. It `is_refuted` if the log speaks against it, and is not just silent."""
 
     reason: str
     is_refuted: bool = False

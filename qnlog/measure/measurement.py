@@ -123,7 +123,9 @@ def _with_curve(measurement: Measurement, log: Log) -> Measurement:
 def measurement_of(premises: Premises, passed: Passed, given: dict[int, Servers], reference: int | None) -> Measurement:
     log, grid, bins = premises.log, premises.grid, premises.bins
     pairing, jobs, users = passed.pairing, passed.jobs, passed.users
-    flows = with_amounts(measure_devices(log, grid, bins, passed.swept, pairing, given), log, grid, given)
+    flows = with_amounts(
+        measure_devices(log, grid, bins, passed.swept, pairing, given, passed.detail), log, grid, given
+    )
     opening_hours = None
     if (
         bins

@@ -18,7 +18,7 @@ WITH_PLAIN_PAGES = """
 from qnlog.cli import main
 from qnlog.report import page
 
-page.charts_of = lambda _: {"own_charts": [], "behavior_charts": [], "modelled_charts": []}
+page.charts_of = lambda _: {"own_charts": [], "behavior_charts": [], "trial_charts": [], "modelled_charts": []}
 page.panel_data = lambda _: None
 """
 # Forks a run for each point at which one is about to change a file, and kills it there.

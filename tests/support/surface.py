@@ -85,6 +85,8 @@ def paths(value, path="", is_by_name=False):
         return {f"{path}.{column}" for column in value.columns}
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        # What answers `ask` is no documented part of a result, so nothing within it is promised.
+        value |= {"asker": None} if "asker" in value else {}
     if isinstance(value, dict):
         inner = [("*" if is_by_name else key, each) for key, each in value.items()]
         return {path}.union(*(paths(each, f"{path}.{key}", key in KEYED_BY_NAME) for key, each in inner))

@@ -176,7 +176,7 @@ class Asker:
     def _intervals(
         self, scenario: Scenario, answer: Answer, replayed: ReplayedJobs | None, is_beyond: bool
     ) -> dict[str, Any]:
-        """Chance, the trial's miss, the doubt in the bottleneck's speed and, beyond the loads seen, the other methods."""
+        """Spans chance, the trial's miss, the doubt in speed and, beyond the loads seen, the other methods."""
         assert isinstance(self.method, Method) and answer.throughput is not None and answer.response_time is not None
         others = []
         if (doubt := self.speed_doubt) and doubt.device == answer.limit.device:

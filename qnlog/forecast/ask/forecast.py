@@ -152,6 +152,5 @@ def _warnings(method: Method, found: Bottleneck, is_extrapolated: bool) -> Itera
         load = rate(_PAST_THE_CEILING * found.max_throughput)
         if total_users(fitted.model) and found.knee:
             load = count(ceil(_PAST_THE_KNEE * found.knee), "user")
-        yield (
-            f"Saturation was not seen, so the ceiling is an extrapolation. A test that ramps up to {load} would settle it."
-        )
+        advice = f"A test that ramps up to {load} would settle it."
+        yield f"Saturation was not seen, so the ceiling is an extrapolation. {advice}"

@@ -95,7 +95,7 @@ def choose_method(seen: Observations) -> Choice:
 
 
 def try_method(seen: Observations, loads: Loads | None, kind: type[Method]) -> Candidate:
-    """Fits the method to alternate blocks and has it foretell the rest, and then holds the whole fit against the log."""
+    """Fits the method to alternate blocks to foretell the rest, and then holds its whole fit against the log."""
     if isinstance(whole := kind.fit(seen), Refusal):
         return Candidate(kind, whole)
     trial = None
@@ -112,11 +112,8 @@ def try_method(seen: Observations, loads: Loads | None, kind: type[Method]) -> C
 
 def contradiction_of(method: Method, seen: Observations) -> Refusal | None:
     """Refutes a method whose ceiling the log has passed, or which with no change does not give back the baseline."""
-    limit, logged, curve = (
-        find_limit(as_one_class(method.fitted.model), method.fitted),
-        seen.rates,
-        seen.measurement.curve,
-    )
+    limit = find_limit(as_one_class(method.fitted.model), method.fitted)
+    logged, curve = seen.rates, seen.measurement.curve
     flow, reached = seen.flow_at(limit.device), _SAME_RATE * logged.throughput
     if curve and flow and flow.servers.is_estimate:
         # A pool of known size may go faster for a while on cheaper jobs. An estimate cannot plead that.
@@ -142,7 +139,7 @@ def contradiction_of(method: Method, seen: Observations) -> Refusal | None:
 
 
 def best_of(candidates: list[Candidate]) -> Candidate | None:
-    """Of those that passed and did as well as any, returns the first that the log casts no doubt on, or else the first."""
+    """Returns the first that passed and did as well as any. One that the log casts no doubt on goes first."""
     passed = [(each, each.outcome) for each in candidates if isinstance(each.outcome, Method)]
     least = min((each.trial.error for each, _ in passed if each.trial), default=0.0)
     as_good = [(each, own) for each, own in passed if each.trial is None or each.trial.error <= least + _AS_WELL_WITHIN]
@@ -174,10 +171,8 @@ def replay_check_of(choice: Choice, seen: Observations) -> ReplayCheck:
         return check
     if replay.trial is None:
         return ReplayCheck(ReplayStatus.NOT_POSSIBLE, choice.reason_of(Replay), lost=check.lost)
-    miss, p95 = (
-        replay.trial.failure or replay.trial.mean,
-        replay.trial.p95.agreement if replay.trial.p95 else Agreement(),
-    )
+    miss = replay.trial.failure or replay.trial.mean
+    p95 = replay.trial.p95.agreement if replay.trial.p95 else Agreement()
     status = ReplayStatus.DIFFERS if replay.trial.failure else ReplayStatus.REPRODUCES
     reason = f"replaying the log with service drawn from other times gives {miss.text}"
     return ReplayCheck(status, reason, replay.trial.mean.agreement, p95, check.lost, check.share)

@@ -74,7 +74,7 @@ class Trial:
 
 
 def logged_loads(seen: Observations) -> Loads | None:
-    """Cuts the baseline, or all the steps of a load test, into blocks. Returns None if there are too few for a trial."""
+    """Cuts the baseline, or all the steps of a load test, into blocks. Returns None if there are too few."""
     measurement, curve, system = seen.measurement, seen.measurement.curve, seen.measurement.system
     blocks: Blocks | None
     if curve and curve.baseline:
@@ -85,7 +85,8 @@ def logged_loads(seen: Observations) -> Loads | None:
         return None
     seconds, jobs, area = map(blocks.total, (measurement.open_seconds, entering(measurement), system.area))
     rates, users = jobs / seconds, np.full(len(blocks), seen.workload.users if seen.workload.is_closed else np.nan)
-    if not measurement.is_load_test:
+    # The steps of a test are no chance, and nor is a daily peak, though long blocks cannot follow it smoothly.
+    if not (measurement.is_load_test or (seen.shape.peak and seen.shape.peak.is_daily)):
         rates = jobs.sum() / seconds.sum() * without_noise(jobs, seconds, 1 / (measurement.sample_rate or 1))
     if measurement.threads and seen.evidence.is_closed:
         users = np.maximum(blocks.total(measurement.threads.user_seconds) / seconds, 1)

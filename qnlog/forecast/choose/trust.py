@@ -1,4 +1,4 @@
-"""How far to trust the predictions, and why, in one line: by the chosen method's trial, and how far the ceiling reaches."""
+"""How far to trust the predictions, and why. It follows from the chosen method's trial and its backtest."""
 
 from dataclasses import dataclass
 

@@ -19,8 +19,8 @@ class FittedModel:
 
     `load` is the throughput at which to state utilization, if not the model's own. `fixed_rate` has, for each device
     made load dependent, its servers and the factor that gives its mean service time. An open model with `threads` is
-    paced, with the `punctuality` that `paced_cycle` takes. `class_obstacle` says why a log's classes are blended. `slowdowns` are residence times over demands, at the
-    devices that have only counter samples.
+    paced, with the `punctuality` that `paced_cycle` takes. `class_obstacle` says why a log's classes are blended.
+    `slowdowns` are residence times over demands, at the devices that have only counter samples.
     """
 
     model: Model

@@ -129,7 +129,9 @@ def time_between(network: Network) -> float:
 
 def with_time_between(network: Network, seconds: float) -> Network:
     others = [each for each in network.devices if each.name != BETWEEN_DEVICES]
-    return replace(network, devices=[*others, Device(BETWEEN_DEVICES, float(seconds), servers=None)] if seconds > 0 else others)
+    return replace(
+        network, devices=[*others, Device(BETWEEN_DEVICES, float(seconds), servers=None)] if seconds > 0 else others
+    )
 
 
 def _time_at_devices(measurement: Measurement, table: pd.DataFrame, slowdowns: dict[str, float]) -> float:

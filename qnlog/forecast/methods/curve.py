@@ -54,7 +54,9 @@ class Curve(Method):
         logged = as_one_class(seen.demands.model)
         network = Network([box], logged.users, logged.think_time, logged.arrival_rate)
         network = with_time_between(network, (curve.bare_time - box.demand) * curve.has_light_load)
-        fitted = FittedModel(network, {}, seen.demands.load, threads=seen.demands.threads, punctuality=seen.demands.punctuality)
+        fitted = FittedModel(
+            network, {}, seen.demands.load, threads=seen.demands.threads, punctuality=seen.demands.punctuality
+        )
         return cls(fitted, curve, column(measured.steps, "present").max())
 
     def answer(self, scenario: Scenario, effort: Effort) -> Answer | Refusal:

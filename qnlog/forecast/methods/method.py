@@ -102,7 +102,7 @@ class Method(ABC):
 
     @property
     def doubt(self) -> str | None:
-        """Something in the log that the method may get wrong at another load, though no trial at this one can show it."""
+        """Says what the method may get wrong at another load, though no trial at the logged one can show it."""
         return None
 
     @property

@@ -188,6 +188,8 @@ def within_threads(paced: Model, threads: int | None, punctuality: float) -> Mod
 
     def is_long_enough(parts: int) -> bool:
         response_time = solve(network := closed(parts), "quick").response_time
-        return bool(response_time + network.think_time >= paced_cycle(interval, response_time, punctuality) * (1 - 1e-9))
+        return bool(
+            response_time + network.think_time >= paced_cycle(interval, response_time, punctuality) * (1 - 1e-9)
+        )
 
     return closed(search(is_long_enough, 0, _PARTS_OF_A_PAUSE, 0, _PARTS_OF_A_PAUSE) or 0)

@@ -22,6 +22,8 @@ from qnlog.thresholds import CLEARLY_MORE, MIN_SAMPLE, NEARLY_ALL, NEARLY_SATURA
 
 # A load lasted if it held for a minute, or for this share of a shorter test.
 _LASTING_SECONDS, _LASTING_SHARE = 60, 0.2
+# Runs may be on different hosts, so two of them can reach the same rate by chance.
+_RUNS_ON_A_PLATEAU = 3
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,7 @@ def measure_curve(
         by_run.append(steps_of(blocks[skipped:], workload))
     in_time = [step for own in by_run for step in own]
     steps = sorted(in_time, key=lambda each: each.users if workload == WorkloadKind.CLOSED else each.present)
-    # Runs may be on different hosts, so threads are evidence only within one.
-    is_caused_by_load = shows_queue or any(levelled_off_under_users(own, workload) for own in by_run)
+    is_caused_by_load = shows_queue or users_show_a_limit(by_run, workload)
     fit = fit_throughput_curve(steps, may_collapse=threads is not None) if is_caused_by_load else None
 
     whole_runs = [step_of(tallies, np.arange(first, last)) for first, last in runs]
@@ -97,7 +98,18 @@ def measure_curve(
     return MeasuredCurve(whole_runs, steps, cold, fit, baseline, tallies)
 
 
-def levelled_off_under_users(steps: list[Step], workload: WorkloadKind) -> bool:
+def users_show_a_limit(by_run: list[list[Step]], workload: WorkloadKind) -> bool:
+    """Whether throughput levelled off within one run, or several runs with ever more users all reached one rate."""
+    if any(_levelled_off_under_users(own, workload) for own in by_run):
+        return True
+    heaviest = [heaviest_lasting(own) for own in by_run if own]
+    best = max(column(heaviest, "throughput"), default=0)
+    level = [each for each in heaviest if each.throughput >= NEARLY_SATURATED * best]
+    loads = {round(each.users) for each in level if np.isfinite(each.users)}
+    return len(loads) >= _RUNS_ON_A_PLATEAU and _levelled_off_under_users(level, workload)
+
+
+def _levelled_off_under_users(steps: list[Step], workload: WorkloadKind) -> bool:
     """Whether throughput reached its ceiling, and then stopped rising while clearly more users were added."""
     fit = None if workload == WorkloadKind.OPEN else fit_throughput_curve(steps, may_collapse=True)
     if fit is None or not fit.is_saturated:

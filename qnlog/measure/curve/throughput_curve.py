@@ -86,7 +86,9 @@ def fit_throughput_curve(steps: list[Step], may_collapse: bool) -> ThroughputCur
     # No peak is placed at a lighter load than any that was seen.
     loads = np.geomspace(present.min(), 1e4 * knees.max(), 200)
     log_ceilings = log_speeds + _log_rates(loads, *shapes).max(axis=-1)
-    low, high = (log_ceilings.flat[_between(log_ceilings, chances, q, q)[0]] for q in (1 - UPPER_QUANTILE, UPPER_QUANTILE))
+    low, high = (
+        log_ceilings.flat[_between(log_ceilings, chances, q, q)[0]] for q in (1 - UPPER_QUANTILE, UPPER_QUANTILE)
+    )
     # The interval allows for a collapse in any case, but the curve has one only if that is likely.
     likely = chances if chances[..., 1:].sum() > _LIKELY else chances * (contentions == 0)
     central = _between(log_ceilings, likely, 0.4, 0.6)

@@ -11,7 +11,7 @@ from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.drift import LARGE_DRIFT, find_drift
 from qnlog.measure.devices.parallelism import infer_from_presence, infer_from_sharing
 from qnlog.measure.devices.pool_size import find_schedule
-from qnlog.measure.devices.queue_evidence import jobs_show_a_queue, counts_show_a_queue
+from qnlog.measure.devices.queue_evidence import counts_show_a_queue, jobs_show_a_queue
 from qnlog.measure.devices.servers import (
     Servers,
     ServersBasis,
@@ -23,6 +23,7 @@ from qnlog.measure.devices.servers import (
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import Bins
 from qnlog.measure.time.profile import ARRIVALS, COMPLETIONS, FEW_VISITS, LOST_LINES, STARTS, Level, Profile
+from qnlog.measure.time.sample import Detail
 from qnlog.measure.time.sweeper import PRESENT, SERVING, Swept
 from qnlog.thresholds import MIN_SAMPLE
 
@@ -55,7 +56,13 @@ class Pairing:
 
 
 def measure_devices(
-    log: Log, grid: Grid, bins: Bins | None, swept: Swept, pairing: Pairing, given: dict[int, Servers]
+    log: Log,
+    grid: Grid,
+    bins: Bins | None,
+    swept: Swept,
+    pairing: Pairing,
+    given: dict[int, Servers],
+    detail: Detail | None,
 ) -> dict[int, DeviceFlow]:
     profile = Profile.of(log)
     columns = _columns(swept, profile)
@@ -94,7 +101,7 @@ def measure_devices(
         if bins and code not in given and code not in log.reported_busy_times:
             flow = _with_schedule(flow, bins, grid)
         may_share = code not in log.reported_busy_times and (code in given or Trait.TIMES_ITS_QUEUE not in log.traits)
-        flows[code] = _as_shared(flow, bins) if may_share and bins else flow
+        flows[code] = _as_shared(flow, bins, detail) if may_share and bins else flow
 
     for code, flow in flows.items():
         if flow.busy_from == BusySource.PRESENCE and flow.servers.basis != ServersBasis.UNKNOWN and not flow.drift:
@@ -158,7 +165,7 @@ def _is_nearly_idle(flow: DeviceFlow, servers: Servers, grid: Grid) -> bool:
     return bool(busy @ flow.completed < _MIN_UTILIZATION_FROM_OUTSIDE * flow.completed.sum())
 
 
-def _as_shared(flow: DeviceFlow, bins: Bins) -> DeviceFlow:
+def _as_shared(flow: DeviceFlow, bins: Bins, detail: Detail | None) -> DeviceFlow:
     """Where jobs start as they arrive and then slow each other down, their starts say nothing of service."""
     if flow.busy_from != BusySource.STARTS or flow.sweep is None or flow.is_clock_coarse or flow.drift:
         return flow
@@ -175,9 +182,12 @@ def _as_shared(flow: DeviceFlow, bins: Bins) -> DeviceFlow:
     if servers is None:
         return flow
     moves, completed, busy = (flow.sweep.occupancy.by_bin(name, bins) for name in ("moves", "completions", "busy"))
-    if not counts_show_a_queue(moves - completed, completed, busy / SECOND, bins.seconds):
-        return flow
-    return replace(flow, busy_from=BusySource.PRESENCE, servers=servers, shows_queue=True)
+    visits = detail.visits.get(flow.name) if detail else None
+    if counts_show_a_queue(moves - completed, completed, busy / SECOND, bins.seconds) or (
+        visits and jobs_show_a_queue(visits["arrival"], visits["end"] - visits["arrival"])
+    ):
+        return replace(flow, busy_from=BusySource.PRESENCE, servers=servers, shows_queue=True)
+    return flow
 
 
 def _without_phantoms(flow: DeviceFlow, began_service: Array, seconds: Array) -> DeviceFlow:

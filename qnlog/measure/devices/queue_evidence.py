@@ -16,14 +16,16 @@ _IMAGINED_UTILIZATIONS = (0.75, 0.9, 0.5)
 _STAYS_FOR_THE_USUAL, _MIN_JOBS_FOR_THE_USUAL = 100, 200
 # A queue forgets a burst within a few stays, so groups of jobs this long count as independent.
 _STAYS_IN_A_GROUP, _MIN_JOBS_IN_A_GROUP = 2, 20
-# A slow spell disturbs the order only at its edges, so turns must show in most of the groups.
-_MIN_SHARE_IN_TURN = 0.5
-# Without ids, the jobs that straddle the edges of a block blur its mean stay unless it is this many stays long.
-_STAYS_IN_A_BLOCK = 6
+# A slow spell looks like a queue only at its edges, so each group of a stretch must add this much to its votes.
+_MIN_MEAN_VOTE = 0.5
+# Chance gives a stretch so many votes to spare, beyond the logarithm of the number of groups, in one log of a thousand.
+_VOTES_TO_SPARE = 6
+# Without ids, jobs that straddle the edges of a block blur its mean stay unless it is this many stays long.
+_STAYS_IN_A_BLOCK = 3
 # Sums hide most of a burst, so they can only bear out a count of servers that the completion rates already give.
 _ERRORS_FROM_COUNTS = 2
 # A trend in the load is followed over this many blocks.
-_BLOCKS_FOR_THE_USUAL = 30
+_BLOCKS_FOR_THE_USUAL = 60
 
 
 def jobs_show_a_queue(arrival: Array, stay: Array) -> bool:
@@ -31,13 +33,13 @@ def jobs_show_a_queue(arrival: Array, stay: Array) -> bool:
     if len(arrival) < MIN_SAMPLE:
         return False
     arrival, stay = (arrival - arrival[0]).astype(float), stay.astype(float)
+    return leave_in_turn(arrival, stay) or bursts_foretell_slow_jobs(arrival, stay)
+
+
+def bursts_foretell_slow_jobs(arrival: Array, stay: Array) -> bool:
+    """Whether jobs that came just after many others stayed longer than was usual at the time."""
     came_in_a_stay = np.arange(len(arrival)) - np.searchsorted(arrival, arrival - np.median(stay))
     jobs_in_a_stay = int(np.median(came_in_a_stay)) + 1
-    return leave_in_turn(arrival, stay, jobs_in_a_stay) or bursts_foretell_slow_jobs(arrival, stay, jobs_in_a_stay)
-
-
-def bursts_foretell_slow_jobs(arrival: Array, stay: Array, jobs_in_a_stay: int) -> bool:
-    """Whether jobs that came just after many others stayed longer than was usual at the time."""
     usual_over = max(_STAYS_FOR_THE_USUAL * jobs_in_a_stay, _MIN_JOBS_FOR_THE_USUAL)
     slowness = _less_usual(_ranks(stay), usual_over)
     gaps = np.diff(arrival, prepend=arrival[0])
@@ -48,35 +50,44 @@ def bursts_foretell_slow_jobs(arrival: Array, stay: Array, jobs_in_a_stay: int) 
         surplus = np.cumsum(1 - gaps / utilization)
         backlog = (surplus - np.minimum.accumulate(surplus))[first_of_instant]
         # Most jobs wait for nobody in a large pool, so the largest backlogs count the most.
-        if errors_of_agreement(_ranks(backlog) ** 2, slowness, _group_size(jobs_in_a_stay)) > ERRORS_OUT:
+        if errors_of_agreement(_ranks(backlog) ** 2, slowness, int(_group_size(jobs_in_a_stay))) > ERRORS_OUT:
             return True
     return False
 
 
-def leave_in_turn(arrival: Array, stay: Array, jobs_in_a_stay: int) -> bool:
-    """Whether jobs pass the one before them less often than they would with the stay of a later job.
+def leave_in_turn(arrival: Array, stay: Array) -> bool:
+    """Whether, for some stretch, jobs kept their places in a line.
 
-    This shows a queue that never empties, behind which closed users can bring no burst.
+    A job in a line stays about as long as the one before it, and seldom passes it. Both are compared with the stay of
+    a job that came a whole line later. This shows a queue that never empties, to which closed users bring no bursts.
     """
-    gaps = np.diff(arrival)[:-jobs_in_a_stay]
-    if not len(gaps):
+    jobs = np.arange(len(arrival))
+    present = (jobs + 1 - np.searchsorted(np.sort(arrival + stay), arrival, "right")).clip(1)
+    line = np.ceil(_running_mean(present, *[_MIN_JOBS_FOR_THE_USUAL // 2] * 2)).astype(int)
+    jobs = jobs[jobs + line + 1 < len(jobs)]
+    if not len(jobs):
         return False
-    earlier, own, later = stay[: len(gaps)], stay[1 : len(gaps) + 1], stay[jobs_in_a_stay + 1 :]
-    kept_order = (np.sign(gaps + own - earlier) - np.sign(gaps + later - earlier)) * (gaps > 0)
-    votes = np.sign(np.add.reduceat(kept_order, np.arange(0, len(gaps), _group_size(jobs_in_a_stay))))
-    return bool(votes.mean() > max(_MIN_SHARE_IN_TURN, ERRORS_OUT / len(votes) ** 0.5))
+    gaps, own, later = np.diff(arrival)[jobs], stay[jobs + 1] - stay[jobs], stay[jobs + line[jobs] + 1] - stay[jobs]
+    kept_order = (np.sign(gaps + own) - np.sign(gaps + later)) / 2
+    stayed_alike = np.sign(np.abs(later) - np.abs(own))
+    groups = np.cumsum(1 / _group_size(line[jobs])).astype(int)
+    votes = np.sign(np.bincount(groups, (kept_order + stayed_alike) * (gaps > 0)))
+    to_spare = np.append(0, np.cumsum(votes - _MIN_MEAN_VOTE))
+    return bool((to_spare - np.minimum.accumulate(to_spare)).max() > _VOTES_TO_SPARE + np.log(len(votes)))
 
 
 def counts_show_a_queue(arrived: Array, completed: Array, area: Array, seconds: Array) -> bool:
     """Judges by sums over short times, where jobs cannot be paired: whether more arrivals brought longer stays."""
     if not (arrived.sum() > 0 and area.sum() > 0):
         return False
-    block_seconds = _STAYS_IN_A_BLOCK * area.sum() / arrived.sum()
+    block_seconds = max(_STAYS_IN_A_BLOCK * area.sum(), _MIN_JOBS_IN_A_GROUP * seconds.sum()) / arrived.sum()
     firsts = np.arange(0, len(seconds), int(block_seconds / np.median(seconds)) + 1)
     arrived, moves, area, seconds = (np.add.reduceat(x, firsts) for x in (arrived, arrived + completed, area, seconds))
     if (has_jobs := arrived > 0).sum() < MIN_SAMPLE:
         return False
     rates, stays = arrived[has_jobs] / seconds[has_jobs], area[has_jobs] / moves[has_jobs]
+    # Jobs that straddle an edge make their own block seem quick and the next one slow, which cancels over the two.
+    rates = rates + np.append(rates[0], rates[:-1])
     load, slowness = (_less_usual(_ranks(each), _BLOCKS_FOR_THE_USUAL) for each in (rates, stays))
     return errors_of_agreement(load, slowness, 1) > _ERRORS_FROM_COUNTS
 
@@ -96,8 +107,8 @@ def errors_of_agreement(load: Array, slowness: Array, group_size: int) -> float:
     return float(by_group.sum() / chance) if chance > 1e-9 else 0.0
 
 
-def _group_size(jobs_in_a_stay: int) -> int:
-    return max(_STAYS_IN_A_GROUP * jobs_in_a_stay, _MIN_JOBS_IN_A_GROUP)
+def _group_size(jobs_in_a_stay: Array | int) -> Array:
+    return np.maximum(_STAYS_IN_A_GROUP * jobs_in_a_stay, _MIN_JOBS_IN_A_GROUP)
 
 
 def _ranks(values: Array) -> Array:
