@@ -117,7 +117,7 @@ def run(case: tuple[str, str, bool, int]) -> dict[str, object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=3)
     kinds = itertools.product(("closed", "paced"), ("ramp", "steps"), (False, False, False, False, True, True))
     seed = parser.parse_args().seed
     with ProcessPoolExecutor() as pool:

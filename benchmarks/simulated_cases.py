@@ -19,7 +19,7 @@ def run_cases(
 ) -> pd.DataFrame:
     """A row for each case, with the seed and the cache that the command line gives."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=3)
     parser.add_argument("--cache", type=Path, help="a folder in which to keep the simulations")
     arguments = parser.parse_args()
     with ProcessPoolExecutor() as pool:

@@ -59,7 +59,8 @@ def ladder_cells(result: Result) -> list[dict[str, str]]:
 
 def prediction_cells(row: dict[Any, Any], ceiling: float | None) -> dict[str, str]:
     unstable, peak = row.get("stable") is False, row.get("peak")
-    limit = "" if pd.isna(row["bottleneck"]) else f"{shorten(row['bottleneck'], 24)} {percent(row['utilization'])}"
+    busy = "" if known(row["utilization"]) is None else f" {percent(row['utilization'])}"
+    limit = "" if pd.isna(row["bottleneck"]) else f"{shorten(row['bottleneck'], 24)}{busy}"
     by_class = [
         f"{shorten(name, 24)} {rate(each['throughput'], ceiling)}, {duration(each['response_time'])}"
         for name, each in row.get("classes", {}).items()

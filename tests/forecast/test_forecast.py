@@ -26,6 +26,12 @@ def analyze(**options):
     return qnlog.analyze(clockwork(200, 1, app=0.25, db=0.5), end=200, servers={"app": 1, "db": 1}, **options)
 
 
+def solve_its_model(**options):
+    """The model file has exponential times, for which there are formulas. The clockwork itself never waits."""
+    analyze().write("out")
+    return qnlog.solve("out/model.toml", **options)
+
+
 @pytest.mark.parametrize(
     ("change", "throughput", "response_time", "bottleneck"),
     [
@@ -40,9 +46,18 @@ def analyze(**options):
     ],
 )
 def test_each_change(change, throughput, response_time, bottleneck):
-    row = analyze(what_if=change).what_if.iloc[0]
+    row = solve_its_model(what_if=change).what_if.iloc[0]
     assert (row["change"], row["bottleneck"], row["stable"]) == (change, bottleneck, True)
     assert (row["throughput"], row["response_time"]) == approx((throughput, response_time))
+
+
+def test_clockwork_is_not_given_the_waits_of_random_work():
+    found = analyze(what_if="db.speed=4")
+    assert (found.baseline.model_response_time, found.what_if["response_time"][0]) == approx((0.75, 0.375))
+    found.write("out")
+    assert (
+        "# The log rejected this model: with no change it gives a mean of 1.33 s" in Path("out/model.toml").read_text()
+    )
 
 
 def test_a_load_past_the_ceiling_is_unstable_and_has_no_response_time():
@@ -55,7 +70,7 @@ def test_without_what_ifs_useful_ones_are_picked():
 
 
 def test_an_open_log_gets_the_closed_curve():
-    curve = analyze().users_curve.set_index("users")
+    curve = solve_its_model().users_curve.set_index("users")
     assert curve["throughput"][[1, 2]].tolist() == approx([4 / 3, 12 / 7])
     assert curve["throughput_upper"][[1, 5]].tolist() == approx([4 / 3, 2])
 

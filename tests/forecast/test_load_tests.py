@@ -57,7 +57,25 @@ def test_runs_are_split_and_their_gap_is_no_think_time():
     found = qnlog.analyze(log)
     assert [run.users for run in found.runs] == approx([5, 15, 60], rel=0.05)
     assert (found.system.think_time, found.bottleneck.knee) == approx((1, 24), rel=0.06)
-    assert (found.flow_balance.status, found.backtest.throughput.error) == ("held", approx(0, abs=0.08))
+    assert (found.flow_balance.status, found.bottleneck.max_throughput) == ("held", approx(20, rel=0.03))
+
+
+@pytest.mark.parametrize(("counts", "is_known"), [((10, 40, 70, 120), True), ((10, 120), False)])
+def test_runs_on_a_wide_pool_show_its_ceiling_only_if_several_reach_it(counts, is_known):
+    """Sixteen workers hide their order, so one slow run could as well have been on a slower host."""
+    wide = Server(workers=16, work=0.799, query=0.001, network=0, cv=0.5)
+    runs = [steady(users, 60, wide, seed=users, after=1000 * n) for n, users in enumerate(counts)]
+    ceiling = qnlog.analyze(pd.concat(runs)).bottleneck.max_throughput
+    assert ceiling == (approx(20, rel=0.06) if is_known else None)
+
+
+def test_groups_that_run_in_turn_are_closed_users_and_threads_that_keep_coming_are_not():
+    groups = [steady(10, 60, seed=n, after=61 * n).assign(group=str(n)) for n in range(3)]
+    log = pd.concat(groups).assign(threadName=lambda rows: rows.pop("group") + rows["threadName"])
+    assert qnlog.analyze(log).system.workload == "closed"
+    script = [(EPOCH_MS + 600 * n + 120 * step, 110, f"Users 1-{n}") for n in range(100) for step in range(17)]
+    log = pd.DataFrame(script, columns=["timeStamp", "elapsed", "threadName"]).assign(label="page")
+    assert qnlog.analyze(log).system.workload == "open"
 
 
 def test_a_server_that_thrashes():
@@ -66,7 +84,8 @@ def test_a_server_that_thrashes():
     found = qnlog.analyze(pd.concat(runs), what_if="users=80")
     assert found.bottleneck.max_throughput == approx(len(runs[1]) / 200, rel=0.03)
     assert "thrashes" in found.warnings[0]
-    assert pd.isna(found.what_if["throughput"][0])
+    assert found.what_if["throughput"][0] == approx(len(runs[2]) / 200, rel=0.07)
+    assert pd.isna(found.ask("users=400")["throughput"][0])
 
 
 def test_a_cold_start_is_left_out():
@@ -75,6 +94,7 @@ def test_a_cold_start_is_left_out():
     log.loc[first, ["timeStamp", "elapsed"]] += [-15_000, 15_000]
     found = qnlog.analyze(log)
     assert any("cold start" in each for each in found.warnings)
+    assert found.flow_balance.status == "held"
     assert found.baseline.response_time == approx(log["elapsed"][~first].mean() / 1000, rel=0.03)
 
 

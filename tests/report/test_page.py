@@ -19,8 +19,10 @@ def test_the_answers_come_first_and_the_page_needs_nothing_else(samples):
     ):
         assert answer in top
     assert list(page.charts) == [
-        *("Utilization", "Backlog", "Flow at render", "Demands", "Completion rate by queue length", "Routing"),
+        *("Utilization", "Backlog", "Flow at render", "Demands", "Completion rate by queue length"),
+        "Routing",
         *(f"{what} against {by}" for by in ("load", "jobs in the system") for what in ("Throughput", "Response time")),
+        "Foretold against logged",
     ]
     assert all(img["src"].startswith("data:") for img in page.all("img"))
     assert not page.all("link") + [script for script in page.all("script") if "src" in script]

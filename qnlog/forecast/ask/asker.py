@@ -15,6 +15,7 @@ from qnlog.forecast.fit.logged_system import beyond_the_solvers
 from qnlog.forecast.fit.observations import Observations
 from qnlog.forecast.methods.bottleneck import Limit, find_limit
 from qnlog.forecast.methods.changed_replay import ReplayedJobs
+from qnlog.forecast.methods.curve import Curve
 from qnlog.forecast.methods.method import Answer, Effort, Method
 from qnlog.forecast.methods.replay import VISITS_FOR_A_SHAPE, VISITS_FOR_AN_ANSWER, Replay, around
 from qnlog.forecast.refusal import Refusal
@@ -50,12 +51,8 @@ class Asker:
     def network(self) -> Network:
         """The unchanged system, as one class."""
         assert isinstance(self.method, Method)
-        today = self.method.unchanged
-        return (
-            today.network
-            if isinstance(today, Answer) and not self.method.fitted.threads
-            else as_one_class(self.method.fitted.model)
-        )
+        today, fitted = self.method.unchanged, self.method.fitted
+        return today.network if isinstance(today, Answer) and not fitted.threads else as_one_class(fitted.model)
 
     @cached_property
     def limit(self) -> Limit:
@@ -84,16 +81,9 @@ class Asker:
             return refusal
         is_known = not scenario.changes and effort != Effort.WHOLE
         answer = self.method.unchanged if is_known else self.method.answer(scenario, effort)
-        if isinstance(answer, Answer) and not self.has_light_load and self._is_light(answer):
+        if isinstance(answer, Answer) and not self.has_light_load and _is_below_saturation(answer):
             return Refusal("the log shows no load below saturation. Run a lighter one")
         return answer
-
-    @staticmethod
-    def _is_light(answer: Answer) -> bool:
-        """A collapse lowers throughput too, but leaves jobs piled up."""
-        first, present = answer.network.bottleneck, (answer.throughput or 0) * (answer.response_time or 0)
-        is_below = (answer.limit.utilization or 1) < NEARLY_SATURATED
-        return is_below and (answer.method != "curve" or present < 2 * ((first and first.servers) or 1))
 
     def predict(self, scenario: Scenario, effort: Effort = Effort.WHOLE) -> Prediction:
         if isinstance(answer := self.answer(scenario, effort), Refusal):
@@ -101,12 +91,9 @@ class Asker:
         assert isinstance(self.method, Method)
         limit, is_stable = answer.limit, answer.response_time is not None
         replayed = self._replayed(scenario, answer) if effort > Effort.MEANS else None
-        is_beyond = None
+        fitted, is_beyond = self.method.fitted, None
         if self.seen:
-            is_seen = is_stable and not is_beyond_observed(
-                self.seen, self.method.fitted, answer.network, limit.throughput
-            )
-            is_beyond = not is_seen
+            is_beyond = not is_stable or is_beyond_observed(self.seen, fitted, answer.network, limit.throughput)
         notes = [*answer.notes]
         if not is_stable:
             notes.append(f"Unstable: {shorten(limit.device or '')} saturates, and its backlog grows without end.")
@@ -120,7 +107,7 @@ class Asker:
             bottleneck=limit.device,
             stable=is_stable,
             method=answer.method,
-            users=answer.network.users or total_users(self.method.fitted.changed(scenario)) or None,
+            users=answer.network.users or total_users(fitted.changed(scenario)) or None,
             utilization=limit.utilization,
             max_throughput=limit.ceiling,
             suggested=scenario.is_suggested,
@@ -217,6 +204,14 @@ class Asker:
             "lost": jobs.lost,
             "peak_backlog": round(jobs.peak_backlog),
         }
+
+
+def _is_below_saturation(answer: Answer) -> bool:
+    """On the measured curve a collapse lowers throughput too, but it leaves more jobs waiting than in service."""
+    servers = answer.network.bottleneck and answer.network.bottleneck.servers
+    present = (answer.throughput or 0) * (answer.response_time or 0)
+    has_collapsed = answer.method == Curve.name and present >= 2 * (servers or 1)
+    return (answer.limit.utilization or 1) < NEARLY_SATURATED and not has_collapsed
 
 
 def _scaled_to(answer: Answer, jobs: ReplayedJobs | None) -> ReplayedJobs | None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,13 +78,15 @@ class Targets:
 
 def size_for_targets(asker: Asker, scenario: Scenario, targets: Targets) -> Sizing:
     mean, log = targets.as_mean or targets.mean, asker.seen and asker.seen.jobs
-    is_measured = isinstance(log, ReplayableLog) and not scenario.changes
+    measured = {}
+    if isinstance(log, ReplayableLog) and not scenario.changes:
+        measured = {goal.text: log.measured(goal, whole_period=True) for goal in targets.goals}
     asked: dict[str, Any] = {
         "change": scenario.text or None,
         "target_response_time": mean and mean.seconds,
         "job_class": mean and mean.job_class,
         "targets": tuple(each.text for each in targets.goals),
-        "measured": {goal.text: log.measured(goal, whole_period=True) for goal in targets.goals if is_measured},  # type: ignore[union-attr]
+        "measured": measured,
     }
     searcher, answer = _Search(asker, scenario, targets), asker.answer(scenario, Effort.TAILS)
     if refusal := answer if isinstance(answer, Refusal) else searcher.refusal(answer):
@@ -95,13 +98,8 @@ def size_for_targets(asker: Asker, scenario: Scenario, targets: Targets) -> Sizi
     if asker.seen and not asker.seen.rates.response_time > 0 and not scenario.changes:
         notes.append("This rests on the model alone, as the log shows no response time.")
     values = {text: value if np.isfinite(value) else None for text, value in searcher.values(scenario, answer).items()}
-    if (
-        targets.goals
-        and targets.bins
-        and asker.replay
-        and found["added_servers"] is not None
-        and not answer.network.users
-    ):
+    can_be_planned = found["added_servers"] is not None and not answer.network.users
+    if targets.goals and targets.bins and asker.replay and can_be_planned:
         replay = asker.replay.replay_of(scenario, VISITS_FOR_A_SHAPE, whole_period=True)
         plan = None if isinstance(replay, Refusal) else staffing_plan(replay, targets.goals, targets.bins, targets.zone)
         found |= {"plan": plan.hours, "server_hours": plan.server_hours} if plan else {}
@@ -248,10 +246,12 @@ class _Search:
         def meets(added: Mapping[str, int]) -> bool:
             return self._meets(*(Change("servers", n, name, is_relative=True) for name, n in added.items() if n))
 
-        if not meets(plenty):
+        def meets_with(name: str, count: int) -> bool:
+            return meets(added | {name: count})
+
+        if not meets(added := dict(plenty)):
             return None
         # The least busy are settled first, so that what is added goes where it helps the most.
-        added = dict(plenty)
         for name in reversed(plenty):
-            added[name] = search(lambda n, name=name: meets(added | {name: n}), 0, plenty[name], 0, 1) or 0  # type: ignore[misc]
+            added[name] = search(partial(meets_with, name), 0, plenty[name], 0, 1) or 0
         return {name: n for name, n in added.items() if n}

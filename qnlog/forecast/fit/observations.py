@@ -23,6 +23,7 @@ from qnlog.forecast.fit.replay_check import ReplayCheck, check_replay
 from qnlog.forecast.fit.replayable_log import ReplayableLog, replayable_log
 from qnlog.forecast.fit.workload import Workload, find_workload
 from qnlog.forecast.refusal import Refusal
+from qnlog.ingest.log import BusySource
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.system import Rates
@@ -70,6 +71,8 @@ class Observations:
             flow
             for flow in pools
             if evidence.behaviors[flow.name].curve is not None
+            # With no starts, a slow spell too brings a long queue and a slow pace together.
+            if flow.shows_queue or flow.busy_from != BusySource.PRESENCE
             if flow.name in violated or (flow is pools[0] and pace_depends_on_queue(flow, evidence))
         ]
 

@@ -92,7 +92,7 @@ def measure_devices(
         flow = replace(
             flow, is_clock_coarse=is_false or _is_clock_coarse(flow, log.clock.tick), is_overlap_false=is_false
         )
-        if flow.busy_from == BusySource.PRESENCE and code not in given:
+        if flow.busy_from == BusySource.PRESENCE and code != log.system:
             flow = replace(flow, shows_queue=_shows_queue(flow, pairing.sampled_stays(code), grid, log.traits))
         servers = given.get(code) or _infer_servers(flow, began_service.sum(), log, code, pairing.gained[code])
         if servers.is_estimate and log.is_timed_from_outside and _is_nearly_idle(flow, servers, grid):
@@ -177,7 +177,7 @@ def _as_shared(flow: DeviceFlow, bins: Bins, detail: Detail | None) -> DeviceFlo
     if flow.servers.count and flow.servers.basis == ServersBasis.GIVEN:
         seconds = flow.sweep.in_period["seconds"]
         is_shared = seconds[flow.servers.count + 1 :].any() and infer_from_sharing(flow.sweep.in_period) is not None
-        return replace(flow, busy_from=BusySource.PRESENCE) if is_shared else flow
+        return replace(flow, busy_from=BusySource.PRESENCE, shows_queue=True) if is_shared else flow
     servers = infer_from_sharing(flow.sweep.in_period)
     if servers is None:
         return flow

@@ -16,6 +16,8 @@ _IMAGINED_UTILIZATIONS = (0.75, 0.9, 0.5)
 _STAYS_FOR_THE_USUAL, _MIN_JOBS_FOR_THE_USUAL = 100, 200
 # A queue forgets a burst within a few stays, so groups of jobs this long count as independent.
 _STAYS_IN_A_GROUP, _MIN_JOBS_IN_A_GROUP = 2, 20
+# Within a shorter line, like stays may as well come from a script that sends like requests together.
+_LONG_LINE = 8
 # A slow spell looks like a queue only at its edges, so each group of a stretch must add this much to its votes.
 _MIN_MEAN_VOTE = 0.5
 # Chance gives a stretch so many votes to spare, beyond the logarithm of the number of groups, in one log of a thousand.
@@ -69,7 +71,7 @@ def leave_in_turn(arrival: Array, stay: Array) -> bool:
         return False
     gaps, own, later = np.diff(arrival)[jobs], stay[jobs + 1] - stay[jobs], stay[jobs + line[jobs] + 1] - stay[jobs]
     kept_order = (np.sign(gaps + own) - np.sign(gaps + later)) / 2
-    stayed_alike = np.sign(np.abs(later) - np.abs(own))
+    stayed_alike = np.sign(np.abs(later) - np.abs(own)) * (line[jobs] >= _LONG_LINE)
     groups = np.cumsum(1 / _group_size(line[jobs])).astype(int)
     votes = np.sign(np.bincount(groups, (kept_order + stayed_alike) * (gaps > 0)))
     to_spare = np.append(0, np.cumsum(votes - _MIN_MEAN_VOTE))

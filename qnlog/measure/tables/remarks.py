@@ -144,7 +144,7 @@ def warnings(measurement: Measurement) -> Iterator[str]:
         why = (
             "the servers named never all had a queue, so there may be more"
             if measurement.names_servers
-            else "nobody was seen to wait"
+            else "load was not seen to make jobs wait"
         )
         yield f"Capacity is unknown where {why}: {names}. Pass --servers DEVICE=N or --delay DEVICE."
     if names := where(lambda flow: flow.servers.basis == ServersBasis.LOWER_LIMIT and _has_unexplained_waiting(flow)):

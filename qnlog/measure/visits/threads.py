@@ -9,10 +9,9 @@ from qnlog.labels import Label
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.visits.users import Users
 
-# Threads that are replaced this many times over in a run are arrivals, and not a population.
+# Threads that are replaced this many times over in a run are arrivals, and not a population; unless each sends this
+# many requests for every such turnover, as in groups that run one after another.
 _TURNOVER = 3
-# Unless each sends this many requests: it then waits for the server as a closed user does, whatever group it is in.
-_REQUESTS_OF_A_CLOSED_USER = 10
 # Names are shared between injectors if more of the requests than this overlap their thread's last.
 _MAX_SHARE_OVERLAPPING, _MIN_OVERLAPS = 0.01, 5
 # With more of the requests sent late, the timer wanted more than it got.
@@ -49,8 +48,9 @@ def find_threads(grid: Grid, users: Users | None, logged: Array, area: Array, ar
         injectors = round(users.at_once / users.distinct)
     level = user_seconds / grid.seconds
     rises = users.distinct if users else np.diff(level, prepend=0).clip(0).sum() / len(grid.runs)
-    stay_long = users is not None and users.completions >= _REQUESTS_OF_A_CLOSED_USER * users.distinct
-    if (rises >= _TURNOVER * max(level.max(), 1) and not stay_long) or (users and users.returns < users.distinct):
+    turnover = rises / max(level.max(), 1)
+    stay_long = users is not None and users.completions / users.distinct >= _TURNOVER * turnover
+    if (turnover >= _TURNOVER and not stay_long) or (users and users.returns < users.distinct):
         return ThreadGroup(WorkloadKind.OPEN, user_seconds)
     # A generator's own count of users is surer, second by second, than requests that it only summed up.
     scale = max(area.sum() / user_seconds.sum(), 1)

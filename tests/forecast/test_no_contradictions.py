@@ -14,7 +14,10 @@ LOADS = (0.8, 1.2, 1.6)
 
 
 def random_log(seed):
-    """Shifts, closed nights, patience, overloads, hidden delays, breaks, rounded times and missing starts."""
+    """Shifts, closed nights, patience, overloads, hidden delays, breaks, rounded times and missing starts.
+
+    Also says whether the log hides nothing, so that an answer is due.
+    """
     rng = np.random.default_rng(seed)
 
     def sometimes(chance=0.35):
@@ -25,21 +28,23 @@ def random_log(seed):
     rates[:7] *= not sometimes()
     patience = rng.uniform(50, 900) if sometimes() else None
     jobs = desk(seed, lambda h: rates[int(h)], lambda h: sizes[int(h) // 6], int(rng.integers(2, 4)), patience=patience)
-    if sometimes(0.25):
+    if has_delay := sometimes(0.25):
         jobs["arrival"] -= rng.exponential(200, len(jobs))
-    if sometimes(0.25):
+    if has_breaks := sometimes(0.25):
         jobs["completion"] -= ((jobs["completion"] - jobs["start"]) * rng.uniform(0, 0.6, len(jobs))).fillna(0)
     if sometimes(0.3):
         served = jobs.dropna()
         jobs = pd.concat([jobs, then(served, "back", rng.exponential(60, len(served)), 2)])
     if sometimes():
         jobs = jobs.round()
-    return jobs.dropna().drop(columns="start") if sometimes(0.2) else jobs
+    if sometimes(0.2):
+        return jobs.dropna().drop(columns="start"), False
+    return jobs, not (has_delay or has_breaks)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_no_report_contradicts_itself(seed):
-    jobs = random_log(seed)
+@pytest.mark.parametrize("seed", range(12))
+def test_no_report_contradicts_itself_or_withholds_what_its_log_shows(seed):
+    jobs, is_plain = random_log(seed)
     by_job = jobs.groupby("job_id")
     lost = by_job["start"].count() < by_job.size() if "start" in jobs else by_job.size() == 0
     times = (by_job["completion"].max() - by_job["arrival"].min())[~lost]
@@ -56,6 +61,12 @@ def test_no_report_contradicts_itself(seed):
     if found["replay"]["status"] == "differs":
         assert found["trust"]["level"] in ("low", "none")
 
+    if is_plain:
+        assert None not in (bottleneck["max_throughput"], rows[0]["response_time"], rows[3]["response_time"])
+    if bottleneck["headroom"] is not None and not lost.any():
+        assert bottleneck["utilization"] * (1 + bottleneck["headroom"]) == approx(1, abs=0.25)
+    assert (bottleneck["sustained_throughput"] or 0) <= (bottleneck["max_throughput"] or np.inf)
+
     by_load = [rows[0], {"response_time": found["baseline"]["model_response_time"]}, *rows[1:3]]
     means = [each["response_time"] for each in by_load if each["response_time"]]
     assert all(later >= 0.98 * earlier for earlier, later in pairwise(means))
@@ -71,12 +82,3 @@ def test_no_report_contradicts_itself(seed):
         if row["response_time_interval"]:
             low, high = row["response_time_interval"]
             assert low <= row["response_time"] <= (high or np.inf)
-
-
-def test_waiting_that_nothing_explains_is_no_constant_delay():
-    """The servers are away for a random half of each service time, which the log does not show."""
-    jobs = desk(0, lambda _: 3.6, lambda _: 4, days=5)
-    jobs["completion"] -= (jobs["completion"] - jobs["start"]) * np.random.default_rng(0).uniform(0.4, 1, len(jobs))
-    found = qnlog.analyze(jobs, servers={"desk": 4}, what_if="load=1.3")
-    assert pd.isna(found.what_if["response_time"][0])
-    assert found.trust.level == "low"

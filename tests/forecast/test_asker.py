@@ -1,0 +1,85 @@
+"""How far an answer reaches, what its interval spans, and how far it is trusted."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from qnlog.forecast.ask.asker import Asker
+from qnlog.forecast.ask.ceiling import find_bottleneck
+from qnlog.forecast.ask.forecast import make_forecast
+from qnlog.forecast.ask.reach import DoubtInSpeed, spanning
+from qnlog.forecast.ask.sizing import Targets
+from qnlog.forecast.choose.backtest import Backtest
+from qnlog.forecast.choose.choice import choose_method
+from qnlog.forecast.choose.trust import judge_trust
+from qnlog.forecast.fit.replay_check import Agreement
+from qnlog.forecast.methods.solver import Solver
+from qnlog.forecast.scenarios import scenario_of
+from qnlog.model import Change, apply_changes
+
+
+def at_load(factor):
+    return scenario_of([Change("load", factor)])
+
+
+@pytest.fixture(scope="module")
+def solver(seen):
+    return Solver.fit(seen)
+
+
+@pytest.fixture(scope="module")
+def slower(solver):
+    model = apply_changes(solver.fitted.model, [Change("speed", 0.8, "db")])
+    return replace(solver, fitted=replace(solver.fitted, model=model))
+
+
+def test_an_interval_spans_others_and_is_open_if_one_is_unstable():
+    assert spanning((2, 4), 3, []) == (2, 4)
+    assert spanning((2, 4), 3, [1, 5]) == (1, 5)
+    assert spanning((2, 4), 3, [None]) == (2, None)
+
+
+def test_doubt_in_speed_grows_from_the_busiest_seen_to_the_ceiling():
+    doubt = DoubtInSpeed("db", 0.64, 1.44, busiest=0.25)
+    assert np.array([doubt.at(each) for each in (0.1, 0.5, 1)]) == approx(np.array([(1, 1), (0.8, 1.2), (0.64, 1.44)]))
+
+
+def test_only_beyond_the_loads_seen_does_an_interval_span_the_other_methods(seen, solver, slower):
+    alone, both = Asker(solver, seen, [solver]), Asker(solver, seen, [solver, slower])
+    lighter, heavier = both.predict(at_load(0.9)), both.predict(at_load(1.2))
+    assert (lighter.beyond_observed, heavier.beyond_observed) == (False, True)
+    assert lighter.response_time_interval == alone.predict(at_load(0.9)).response_time_interval
+    assert heavier.response_time == alone.predict(at_load(1.2)).response_time
+    assert heavier.response_time_interval[1] == approx(Asker(slower).predict(at_load(1.2)).response_time)
+
+
+def test_the_ceilings_interval_spans_the_other_methods(seen, solver, slower):
+    found = find_bottleneck(Asker(solver, seen, [solver, slower]), is_steady=True)
+    assert (found.max_throughput, found.max_throughput_interval[0]) == approx((1, 0.8), rel=0.03)
+
+
+def test_a_miss_in_the_trial_widens_every_interval(seen, solver):
+    row = Asker(solver, seen, [solver], error=np.log(1.5)).predict(at_load(0.9))
+    assert row.response_time_interval == approx((row.response_time / 1.5, row.response_time * 1.5))
+
+
+@pytest.mark.parametrize(
+    ("miss", "backtest_miss", "load_ratio", "level"),
+    [
+        (0.1, 0.1, 2, "high"),
+        (0.2, 0.1, 2, "moderate"),
+        (0.4, 0.1, 2, "low"),
+        (0.1, 0.2, 2, "moderate"),
+        (0.1, 0.4, 2, "low"),
+        (0.1, 0.1, 1.1, "moderate"),
+    ],
+)
+def test_trust_follows_the_trial_and_the_backtest(seen, miss, backtest_miss, load_ratio, level):
+    choice = choose_method(seen)
+    forecast = make_forecast(Asker(choice.chosen.outcome, seen), [], Targets(None, ()))
+    trial = replace(choice.chosen.trial, mean=replace(choice.chosen.trial.mean, size=np.log1p(miss), chance=0))
+    choice = replace(choice, chosen=replace(choice.chosen, trial=trial))
+    backtest = Backtest(load_ratio, response_time=Agreement(error=backtest_miss))
+    assert judge_trust(forecast, choice, seen, backtest, np.log1p(backtest_miss)).level == level
