@@ -18,6 +18,8 @@ from qnlog.forecast.fit.replay_check import Agreement
 from qnlog.forecast.methods.solver import Solver
 from qnlog.forecast.scenarios import scenario_of
 from qnlog.model import Change, apply_changes
+from tests.support.observed import observations
+from tests.support.simulated import single_queue
 
 
 def at_load(factor):
@@ -63,6 +65,21 @@ def test_the_ceilings_interval_spans_the_other_methods(seen, solver, slower):
 def test_a_miss_in_the_trial_widens_every_interval(seen, solver):
     row = Asker(solver, seen, [solver], error=np.log(1.5)).predict(at_load(0.9))
     assert row.response_time_interval == approx((row.response_time / 1.5, row.response_time * 1.5))
+
+
+def test_a_class_that_the_method_misses_is_named():
+    log = single_queue(0, (10_000, 0.5))
+    seen = observations(log.assign(**{"class": np.where(log["job_id"] % 2, "web", "mail")}))
+    solver = Solver.fit(seen)
+    changed = apply_changes(solver.fitted.model, [Change("load", 1.8, "mail")])
+    wrong = replace(solver, fitted=replace(solver.fitted, model=changed))
+    warnings = [make_forecast(Asker(each, seen), [], Targets(None, ())).warnings for each in (solver, wrong)]
+    assert (warnings[0], "misses these classes" in warnings[1][0]) == ((), True)
+
+
+def test_a_model_of_unbalanced_time_is_called_rough(seen, solver):
+    forecast = make_forecast(Asker(solver, replace(seen, is_unbalanced=True)), [], Targets(None, ()))
+    assert "Too few windows were balanced" in forecast.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -22,13 +22,15 @@ from qnlog.forecast.methods.method import Effort, Method
 from qnlog.forecast.methods.solver import Solver
 from qnlog.forecast.modelfile.model_writer import describe_model
 from qnlog.forecast.scenarios import NO_CHANGE, Scenario, suggest_scenarios
-from qnlog.formatting import count, known, listing, rate
+from qnlog.formatting import count, duration, known, listing, rate, shorten
 from qnlog.model import Bounds, asymptotic_bounds, balanced_job_bounds
 from qnlog.model.network import Network, total_users
 from qnlog.thresholds import NEARLY_SATURATED
 
 # So far past the knee, or the ceiling, throughput is flat.
 _PAST_THE_KNEE, _PAST_THE_CEILING = 2, 1.25
+# The trial is of all jobs together. One class's mean is less sure, and may miss the log's by this share.
+_CLASS_WITHIN = 0.25
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ def make_forecast(asker: Asker, asked: list[Scenario], targets: Targets) -> Fore
         users_curve=users_curve(asker, [each.users or 0 for each in predictions]) if has_curves else None,
         load_curve=load_curve(asker) if has_curves and not users else None,
         model=describe_model(stored.fitted.model, stored.fitted.shown_servers) if stored else None,
-        warnings=tuple(_warnings(method, bottleneck, is_extrapolated)) if method else (),
+        warnings=(*_doubts_from_log(asker, today), *_warnings(method, bottleneck, is_extrapolated)) if method else (),
         unchanged=today,
         is_extrapolated=is_extrapolated,
     )
@@ -140,6 +142,20 @@ def _bounds(asker: Asker, method: Method) -> tuple[Bounds, Bounds]:
         return Bounds(response_time_lower=network.total_demand), Bounds()
     is_solved = isinstance(method, Solver) and (isinstance(model, Network) or not total_users(model))
     return asymptotic_bounds(network), balanced_job_bounds(network) if is_solved else Bounds()
+
+
+def _doubts_from_log(asker: Asker, today: Prediction) -> Iterator[str]:
+    if (seen := asker.seen) is None:
+        return
+    if seen.is_unbalanced and asker.method is not asker.replay:
+        yield "Too few windows were balanced to fit the model on, so it uses them all. Treat it as rough."
+    missed = []
+    for name, own in today.classes.items():
+        logged = seen.classes[name].system.rates(seen.measurement.grid, seen.baseline).response_time
+        if abs(own["response_time"] - logged) > _CLASS_WITHIN * logged:
+            missed.append(f"{shorten(name, 32)} ({duration(own['response_time'])} for the logged {duration(logged)})")
+    if missed:
+        yield f"With no change, the model misses these classes, so trust only totals: {listing(missed, longest=80)}."
 
 
 def _warnings(method: Method, found: Bottleneck, is_extrapolated: bool) -> Iterator[str]:

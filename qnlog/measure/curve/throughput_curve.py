@@ -64,7 +64,7 @@ class ThroughputCurve:
 
 @dataclass(frozen=True)
 class _Shapes:
-    """A grid of shapes: by knee, sharpness and contention. Each has its best speed, that speed's error, and its chance."""
+    """Shapes by knee, sharpness and contention. Each has its best speed, the error of that, and its chance."""
 
     knees: Array
     sharpnesses: Array
