@@ -38,7 +38,7 @@ def slower(solver):
 
 
 def test_an_interval_spans_others_and_is_open_if_one_is_unstable():
-    assert spanning((2, 4), 3, []) == (2, 4)
+    assert (spanning((2, 4), 3, []), spanning(None, 3, [3])) == ((2, 4), None)
     assert spanning((2, 4), 3, [1, 5]) == (1, 5)
     assert spanning((2, 4), 3, [None]) == (2, None)
 

@@ -116,3 +116,4 @@ def test_under_priorities_the_ceiling_is_servers_over_demand():
         rows.append(("desk", "long" if kind else "short", arrivals[next_in], start, start + services[next_in]))
     found = qnlog.analyze(pd.DataFrame(rows, columns=["device", "class", "arrival", "start", "completion"]))
     assert found.bottleneck.max_throughput == approx(2 / services.mean(), rel=0.02)
+    assert found.baseline.method == "replay"

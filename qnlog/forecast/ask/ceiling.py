@@ -83,8 +83,8 @@ def _interval(asker: Asker, seen: Observations, ceiling: float) -> ConfidenceInt
     doubt, flow = asker.speed_doubt, seen.flow_at(asker.limit.device)
     chance = seen.draws.of_ceiling(asker.network) if seen.draws and flow and not flow.servers.capacity else None
     others = [as_one_class(each.fitted.model).max_throughput for each in asker.passed if each is not asker.method]
-    others = [each for each in others if each and not np.isclose(each, ceiling)]
-    return spanning(chance, ceiling, others + ([ceiling * doubt.slower, ceiling * doubt.faster] if doubt else []))
+    others += [ceiling * doubt.slower, ceiling * doubt.faster] if doubt else []
+    return spanning(chance, ceiling, [each for each in others if each])
 
 
 def _sustained_throughput(seen: Observations, limit: Limit) -> float | None:

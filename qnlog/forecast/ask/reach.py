@@ -71,7 +71,7 @@ def spanning(
     interval: ConfidenceInterval | None, value: float, others: list[float | None]
 ) -> ConfidenceInterval | None:
     """Widens an interval around `value` to hold the others. None, among them or as its upper end, is unstable."""
-    if not others:
+    if all(each is not None and np.isclose(each, value, atol=0) for each in others):
         return interval
     ends = [value, *(interval or ()), *others]
     known = [each for each in ends if each is not None]

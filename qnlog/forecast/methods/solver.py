@@ -25,10 +25,11 @@ from qnlog.model.cycle import stretches_by_step
 from qnlog.model.network import Model, total_users
 from qnlog.model.solver import as_one_class, solve, solve_or_blend
 from qnlog.model.target import search
-from qnlog.thresholds import NOTABLE_EFFECT
 
 # The pause that keeps a timer's pace is found to one such part of its interval.
 _PARTS_OF_A_PAUSE = 10**6
+# Measured rates may put the ceiling this far above the utilization law's, which is about their own error.
+_MAX_GAIN_FROM_A_QUEUE = 1.1
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class MeasuredRates(Solver):
             return Refusal("no device's pace was seen to depend on its queue")
         fitted = with_measured_rates(demands, flows, seen.evidence)
         before, after = (as_one_class(each.model).max_throughput or 0 for each in (demands, fitted))
-        if after > (1 + NOTABLE_EFFECT) * before:
+        if after > _MAX_GAIN_FROM_A_QUEUE * before:
             return Refusal("a longer queue brought a higher rate, and the log does not show where that ends")
         return fitted
 

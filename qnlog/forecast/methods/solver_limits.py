@@ -15,6 +15,7 @@ from qnlog.formatting import shorten
 from qnlog.ingest.log import BusySource
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.servers import ServersBasis
+from qnlog.model.replaying.pools import Order
 from qnlog.thresholds import NOTABLE_EFFECT
 
 # A peak that is busier than this leaves a queue behind it.
@@ -54,6 +55,8 @@ def doubt_in_solvers(seen: Observations) -> str | None:
         is_allowed_for = key == "homogeneous_arrivals" and has_rhythm
         if each.status == Status.VIOLATED and CHECKS[key].suits_replay and not is_allowed_for:
             return f"{CHECKS[key].title} did not hold"
+    if isinstance(seen.jobs, ReplayableLog) and any(each.order == Order.PRIORITY for each in seen.jobs.system.pools):
+        return "some jobs go ahead of others"
     if any(each.cause == Cause.LOSSES for each in seen.evidence.flow_balance.findings):
         return "jobs were lost for a while"
     peak = seen.shape.peak
