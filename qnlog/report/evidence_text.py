@@ -4,6 +4,7 @@ from typing import Any
 
 from qnlog.checks.assumptions import CHECKS
 from qnlog.forecast.choose.choice import MethodStatus
+from qnlog.forecast.choose.trial import WIDE_RANGE
 from qnlog.forecast.choose.trust import TrustLevel
 from qnlog.forecast.fit.load_shape import Peak
 from qnlog.forecast.fit.replay_check import ReplayStatus
@@ -61,11 +62,9 @@ def backtest_text(analysis: LogResult) -> str:
         f"The chosen method was fitted again on the lighter half of the log, and set against the busiest third, at "
         f"{number(test.load_ratio)} times the load."
     )
-    return text + (
-        ""
-        if analysis.peak or analysis.is_load_test
-        else " The load hardly varied, so this says little about a higher one."
-    )
+    if test.load_ratio >= WIDE_RANGE and (analysis.peak or analysis.is_load_test):
+        return text
+    return f"{text} The load hardly varied, so this says little about a higher one."
 
 
 def backtest_cells(analysis: LogResult) -> list[list[str]]:
