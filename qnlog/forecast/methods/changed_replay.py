@@ -45,7 +45,6 @@ class ReplayedJobs:
     job_class: Array
     served: float
     utilizations: dict[str, float]
-    waits_by_pool: dict[str, float]
     is_stable: bool
     peak_backlog: float
 
@@ -192,10 +191,7 @@ class ChangedReplay:
             rows = {"arrival": run.arrival, "response": response, "wait": run.waits, "is_lost": run.is_lost}
             parts.append(take(rows | {"job_class": system.job_class[run.source]}, counted))
         jobs, names = concatenate(parts), [each.name for each in system.pools]
-        work, waits = (
-            np.mean([np.bincount(run.visit_pool, getattr(run, name), len(names)) for run in runs], axis=0)
-            for name in ("visit_work", "visit_wait")
-        )
+        work = np.mean([np.bincount(run.visit_pool, run.visit_work, len(names)) for run in runs], axis=0)
         logged_served, logged_work = self.log.baseline_totals
         # Closed users take as long as they need over their jobs.
         speed = 1.0
@@ -212,7 +208,6 @@ class ChangedReplay:
             **jobs,
             served=speed * float(np.mean([(~run.is_lost).sum() for run in runs])) / logged_served,
             utilizations=utilizations,
-            waits_by_pool=dict(zip(names, waits.tolist(), strict=True)),
             is_stable=bool(self.users or self.whole_period)
             or all(map(partial(self._keeps_up, work), range(len(names)))),
             peak_backlog=float(np.mean([_peak_backlog(run) for run in runs])) if self.whole_period else np.nan,
