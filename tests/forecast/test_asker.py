@@ -15,6 +15,8 @@ from qnlog.forecast.choose.backtest import Backtest
 from qnlog.forecast.choose.choice import choose_method
 from qnlog.forecast.choose.trust import judge_trust
 from qnlog.forecast.fit.replay_check import Agreement
+from qnlog.forecast.methods.method import Effort
+from qnlog.forecast.methods.replay import VISITS_FOR_A_SHAPE, Replay
 from qnlog.forecast.methods.solver import Solver
 from qnlog.forecast.scenarios import scenario_of
 from qnlog.model import Change, apply_changes
@@ -65,6 +67,17 @@ def test_the_ceilings_interval_spans_the_other_methods(seen, solver, slower):
 def test_a_miss_in_the_trial_widens_every_interval(seen, solver):
     row = Asker(solver, seen, [solver], error=np.log(1.5)).predict(at_load(0.9))
     assert row.response_time_interval == approx((row.response_time / 1.5, row.response_time * 1.5))
+
+
+def test_replay_shapes_the_waits_only_of_a_system_like_the_answers(seen, solver):
+    asker, lighter = Asker(solver, seen, [solver, Replay.fit(seen)]), at_load(0.9)
+    answer = asker.answer(lighter, Effort.TAILS)
+    assert asker.jobs_of(lighter, answer).mean == approx(answer.response_time)
+    assert asker.jobs_of(lighter, replace(answer, response_time=20)) is None
+    # Arrivals above the capacity leave a backlog, whatever its mean so far.
+    overloaded = asker.replay.answer(at_load(2.4), Effort.MEANS)
+    backlog = asker.replay.replay_of(at_load(2.4), VISITS_FOR_A_SHAPE).run().mean
+    assert asker.jobs_of(at_load(2.4), replace(overloaded, response_time=backlog)) is None
 
 
 def test_a_class_that_the_method_misses_is_named():

@@ -66,6 +66,13 @@ def test_a_method_must_give_back_the_log(steady, method, reason):
     assert refusal is None if reason is None else refusal.is_refuted and reason in refusal.reason
 
 
+def test_replay_must_give_back_the_log_too_unless_lost_jobs_blur_its_mean(steady):
+    slower = replace(steady, rates=replace(steady.rates, response_time=2 * steady.rates.response_time))
+    lossy = replace(slower, table=steady.table.assign(drops=steady.table["completions"] / 10))
+    replay = Replay.fit(steady)
+    assert (contradiction_of(replay, slower).is_refuted, contradiction_of(replay, lossy)) == (True, None)
+
+
 def test_a_method_is_tried_on_time_that_it_was_not_fitted_to(seen, monkeypatch):
     loads, fit, fitted_to = logged_loads(seen), Solver.fit, []
     monkeypatch.setattr(Solver, "fit", lambda seen, slices=None: fitted_to.append(slices) or fit(seen, slices))

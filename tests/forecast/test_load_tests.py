@@ -1,5 +1,7 @@
 """Load tests from a SimPy simulation of servers whose limits are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from load_tests import EPOCH_MS, Server, load_test, paced, thinking
 from pytest import approx
 
 import qnlog
+from qnlog.measure.curve.capacity import with_curve_capacity
+from qnlog.measure.devices.servers import lower_limit
 from tests.support.pages import Page
 from tests.support.simulated import EPOCH, arrival_times, queue
 
@@ -142,3 +146,30 @@ def test_injectors_share_thread_names_and_rounding_is_no_overlap():
 def test_regular_starts_are_no_coarse_clock():
     log = load_test(Server(4, 0.15, 0.001, 0, 0.5), [0, 0.2, 0.4, 0.6, 0.8], paced(1), 100, seed=0)
     assert not any("coarser" in each for each in qnlog.analyze(log).warnings)
+
+
+def test_what_ifs_start_from_the_heaviest_load_short_of_a_collapse():
+    slowing = Server(workers=4, work=0.199, query=0.001, network=0, cv=0.5, contention=0.02)
+    runs = [steady(users, 100, slowing, seed=users, after=1000 * n) for n, users in enumerate((8, 26, 60, 100))]
+    assert qnlog.analyze(pd.concat(runs)).baseline.users == 26
+
+
+def test_a_bend_gives_a_capacity_only_to_a_lone_device_whose_jobs_give_none():
+    found = qnlog.analyze(ramp(22, 600))
+    measurement = found.asker.seen.measurement
+    [flow], curve = measurement.devices, measurement.curve
+    uncounted = replace(flow, servers=lower_limit(22))
+    assert not curve.is_saturated
+    assert with_curve_capacity(uncounted, curve, measurement.grid, is_alone=True).servers.capacity == approx(
+        20, rel=0.25
+    )
+    assert with_curve_capacity(uncounted, curve, measurement.grid, is_alone=False) is uncounted
+    assert with_curve_capacity(flow, curve, measurement.grid, is_alone=True) is flow
+
+
+def test_a_plateau_alone_answers_for_heavier_loads_and_not_for_light_ones():
+    wide = Server(workers=16, work=0.799, query=0.001, network=0, cv=0.5)
+    log = load_test(wide, [0] * 70 + [60] * 30 + [120] * 40, thinking(1), 180, seed=0)
+    found = qnlog.analyze(log, what_if=["users=200", "users=10"])
+    assert (found.what_if["response_time"][0], found.bottleneck.knee) == (approx(200 / 20 - 1, rel=0.06), None)
+    assert "no load below saturation" in found.what_if["note"][1]

@@ -9,14 +9,17 @@ import pytest
 from pytest import approx
 
 import qnlog
+from qnlog.forecast.ask.asker import Asker
 from qnlog.forecast.choose.trial import logged_loads
 from qnlog.forecast.fit.fitted_model import FittedModel
+from qnlog.forecast.fit.replay_check import ReplayCheck, ReplayStatus
 from qnlog.forecast.fit.workload import paced_cycle
 from qnlog.forecast.methods.bottleneck import find_limit
 from qnlog.forecast.methods.curve import Curve
 from qnlog.forecast.methods.method import Effort
 from qnlog.forecast.methods.replay import Replay
 from qnlog.forecast.methods.solver import within_threads
+from qnlog.forecast.refusal import Refusal
 from qnlog.forecast.scenarios import scenario_of
 from qnlog.measure.curve.throughput_curve import ThroughputCurve
 from qnlog.model import Change, Device, Network
@@ -61,6 +64,13 @@ def test_a_collapse_is_followed_only_about_as_far_as_it_was_seen():
     thrashing = curve_with(0.02, users=30, think_time=0)
     assert ask(thrashing, Change("users", 54)).throughput == approx(10, rel=0.01)
     assert "thrashes" in ask(thrashing, Change("users", 100)).reason
+
+
+def test_with_no_light_load_a_collapse_is_still_answered():
+    asker = Asker(curve_with(0.02, users=30, think_time=1))
+    vars(asker)["has_light_load"] = False
+    light, collapsed = (asker.answer(scenario_of([Change("users", n)]), Effort.MEANS) for n in (6, 64))
+    assert ("no load below saturation" in light.reason, collapsed.throughput) == (True, approx(10, rel=0.01))
 
 
 def test_a_new_kind_of_change_is_refused_by_the_methods_that_do_not_know_it(seen, monkeypatch):
@@ -117,3 +127,16 @@ def test_under_priorities_the_ceiling_is_servers_over_demand():
     found = qnlog.analyze(pd.DataFrame(rows, columns=["device", "class", "arrival", "start", "completion"]))
     assert found.bottleneck.max_throughput == approx(2 / services.mean(), rel=0.02)
     assert found.baseline.method == "replay"
+
+
+def test_replay_refuses_a_pace_that_its_threads_could_not_keep(seen):
+    replay = Replay.fit(seen)
+    # The jobs present average about one, so five threads are enough, and one is not on a slower server.
+    enough, too_few = (replace(replay, fitted=replace(replay.fitted, threads=count)) for count in (5, 1))
+    assert ask(enough).response_time == approx(seen.rates.response_time, rel=0.01)
+    assert "keep their pace" in ask(too_few, Change("speed", 0.8, "db")).reason
+
+
+@pytest.mark.parametrize(("status", "is_refuted"), [(ReplayStatus.DIFFERS, True), (ReplayStatus.NOT_POSSIBLE, False)])
+def test_replay_is_refuted_only_if_it_could_be_checked(seen, status, is_refuted):
+    assert Replay.fit(replace(seen, replay_check=ReplayCheck(status, "why"))) == Refusal("why", is_refuted)

@@ -53,6 +53,13 @@ def test_troubles_of_a_servers_own_are_no_queue(trouble):
     assert not counts_show_a_queue(*by_second(*no_limit(trouble)))
 
 
+@pytest.mark.parametrize("cv", [0.1, 1])
+def test_stays_that_outlast_many_arrivals_are_no_queue(cv):
+    rng = np.random.default_rng(0)
+    arrival = arrival_times(rng, (8000, 10))
+    assert not counts_show_a_queue(*by_second(arrival, service_times(rng, len(arrival), 6, cv)))
+
+
 @pytest.mark.parametrize("servers", [1, 4])
 def test_a_line_that_never_empties_shows_in_its_order_even_for_a_part_of_the_log(servers):
     arrival, stay = stays(closed_loop(0, 60, 1, 200, {"db": (0.05 * servers, servers)}))
