@@ -154,6 +154,13 @@ def test_what_ifs_start_from_the_heaviest_load_short_of_a_collapse():
     assert qnlog.analyze(pd.concat(runs)).baseline.users == 26
 
 
+def test_the_top_of_a_ramp_has_the_same_users_for_its_class_as_for_the_whole():
+    log = load_test(POOL, np.linspace(0, 100, 22).tolist(), thinking(1), 100, seed=0)
+    found = qnlog.analyze(log, servers={"server": 4})
+    assert found.baseline.users == found.asker.seen.workload.users < 21
+    assert found.baseline.model_throughput == approx(found.baseline.throughput, rel=0.05)
+
+
 def test_a_bend_gives_a_capacity_only_to_a_lone_device_whose_jobs_give_none():
     found = qnlog.analyze(ramp(22, 600))
     measurement = found.asker.seen.measurement

@@ -115,9 +115,9 @@ def _of_threads(measurement: Measurement, threads: ThreadGroup, slices: Array) -
     if not requests > 0:
         return Workload()
     most, mean = (user_seconds / seconds).max(), user_seconds.sum() / seconds.sum()
-    # The top of a ramp is as heavy as its mean, which is what was measured there.
-    is_step = measurement.is_load_test and not np.array_equal(slices, measurement.grid.in_a_run)
-    users = max(round(most if mean >= _MIN_SHARE_ACTIVE * most and not is_step else mean), 1)
+    # A part of a test, such as the top of a ramp, is as heavy as its mean, which is what was measured there.
+    is_part = not np.array_equal(slices, measurement.grid.in_a_run)
+    users = max(round(most if mean >= _MIN_SHARE_ACTIVE * most and not is_part else mean), 1)
     think = float(max(user_seconds.sum() - system.area[slices].sum(), 0) / requests)
     guesses = [
         f"Threads of one name overlap, so each name was taken as {threads.injectors} threads on as many injectors."

@@ -5,13 +5,15 @@ prove nothing. A queue shows in two ways that a slow spell does not: a burst of 
 leave in their turn although their stays vary.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from qnlog.engine.rows import Array, begins_run
 from qnlog.thresholds import ERRORS_OUT, MIN_SAMPLE
 
-# A burst is the backlog of an imagined server that the recent arrivals keep this busy.
-_IMAGINED_UTILIZATIONS = (0.75, 0.9, 0.5)
+# A short burst is the arrivals within so many stays. A long one is the backlog of an imagined server that is this busy.
+_STAYS_IN_A_BURST, _IMAGINED_UTILIZATIONS = 2, (0.75, 0.9)
 # What is usual at a time is judged over so many stays. That is far longer than a burst, and far shorter than a day.
 _STAYS_FOR_THE_USUAL, _MIN_JOBS_FOR_THE_USUAL = 100, 200
 # A queue forgets a burst within a few stays, so groups of jobs this long count as independent.
@@ -40,21 +42,28 @@ def jobs_show_a_queue(arrival: Array, stay: Array) -> bool:
 
 def bursts_foretell_slow_jobs(arrival: Array, stay: Array) -> bool:
     """Whether jobs that came just after many others stayed longer than was usual at the time."""
-    came_in_a_stay = np.arange(len(arrival)) - np.searchsorted(arrival, arrival - np.median(stay))
-    jobs_in_a_stay = int(np.median(came_in_a_stay)) + 1
+    jobs_in_a_stay = int(np.median(_came_within(arrival, np.median(stay)))) + 1
     usual_over = max(_STAYS_FOR_THE_USUAL * jobs_in_a_stay, _MIN_JOBS_FOR_THE_USUAL)
-    slowness = _less_usual(_ranks(stay), usual_over)
-    gaps = np.diff(arrival, prepend=arrival[0])
-    gaps = gaps / _running_mean(gaps, before=usual_over, after=0).clip(1e-300)
+    slowness, group_size = _less_usual(_ranks(stay), usual_over), int(_group_size(jobs_in_a_stay))
+    bursts = _bursts_before(arrival, np.median(stay), usual_over)
+    return any(errors_of_agreement(each, slowness, group_size) > ERRORS_OUT for each in bursts)
+
+
+def _bursts_before(arrival: Array, usual_stay: float, usual_over: int) -> Iterator[Array]:
+    """Yields measures of the burst that each job found. They are squared ranks, as only the largest fill a pool."""
     # Of jobs that arrive together, none is known to have come after the others.
     first_of_instant = np.searchsorted(arrival, arrival)
+    recent = _came_within(arrival, _STAYS_IN_A_BURST * usual_stay)[first_of_instant]
+    yield _less_usual(_ranks(recent) ** 2, usual_over)
+    gaps = np.diff(arrival, prepend=arrival[0])
+    gaps = gaps / _running_mean(gaps, before=usual_over, after=0).clip(1e-300)
     for utilization in _IMAGINED_UTILIZATIONS:
         surplus = np.cumsum(1 - gaps / utilization)
-        backlog = (surplus - np.minimum.accumulate(surplus))[first_of_instant]
-        # Most jobs wait for nobody in a large pool, so the largest backlogs count the most.
-        if errors_of_agreement(_ranks(backlog) ** 2, slowness, int(_group_size(jobs_in_a_stay))) > ERRORS_OUT:
-            return True
-    return False
+        yield _ranks((surplus - np.minimum.accumulate(surplus))[first_of_instant]) ** 2
+
+
+def _came_within(arrival: Array, time: float) -> Array:
+    return np.arange(len(arrival)) - np.searchsorted(arrival, arrival - time)
 
 
 def leave_in_turn(arrival: Array, stay: Array) -> bool:
