@@ -19,6 +19,8 @@ def as_runs(steps):
         pytest.param([closed_steps([8, 16, 40, 80])], True, id="a plateau in one run"),
         pytest.param([closed_steps([8, 16, 20, 70, 80])], False, id="slow at nearly one load"),
         pytest.param([closed_steps([8, 16, 40, 80], ceiling=np.inf)], False, id="no plateau"),
+        pytest.param([[*closed_steps([8, 16, 40, 80]), step(20, 3, 100)]], False, id="quick again with more users"),
+        pytest.param([[*closed_steps([8, 16, 40]), step(20, 21, 80)]], False, id="a pile that does not grow"),
         pytest.param(as_runs(closed_steps([8, 40, 80])), False, id="two runs at one rate"),
         pytest.param(as_runs(closed_steps([8, 40, 80, 120])), True, id="three runs at one rate"),
     ],

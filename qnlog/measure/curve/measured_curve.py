@@ -1,6 +1,7 @@
 """Throughput and response time against load, as measured, and the limit that they show."""
 
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 import numpy as np
 
@@ -116,13 +117,18 @@ def _levelled_off_under_users(steps: list[Step], workload: WorkloadKind) -> bool
         return False
     present = column(steps, "present")
     reached_at = present[fit.throughput(present) >= NEARLY_SATURATED * fit.ceiling].min(initial=np.inf)
-    # A timer that all threads share keeps throughput level too.
-    users = [
-        each.users
-        for each in steps
-        if each.present >= reached_at and (workload == WorkloadKind.CLOSED or is_held_back(each))
-    ]
-    return bool(users) and max(users) >= CLEARLY_MORE * min(users)
+
+    def is_on_the_plateau(step: Step) -> bool:
+        # A timer that all threads share keeps throughput level too.
+        return step.present >= reached_at and (workload == WorkloadKind.CLOSED or is_held_back(step))
+
+    # Slow spells come and go, but a plateau holds up to the most users, and its pile of jobs grows with them.
+    plateau = list(takewhile(is_on_the_plateau, sorted(steps, key=lambda each: -each.users)))
+    return any(
+        plateau[0].users >= CLEARLY_MORE * each.users
+        and plateau[0].present / each.present >= NEARLY_ALL * plateau[0].users / each.users
+        for each in plateau
+    )
 
 
 def heaviest_lasting(steps: list[Step]) -> Step:
