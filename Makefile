@@ -28,6 +28,7 @@ lint: .venv/installed-dev
 
 samples: .venv/installed-dev
 	$(BIN)/python sample_logs/make_samples.py
+	$(BIN)/python sample_logs/make_traces.py
 
 example: .venv/installed
 	$(BIN)/qnlog report sample_logs/noon-overload.csv --out reports/example

@@ -23,9 +23,10 @@ from qnlog.forecast.ask.sizing import Targets
 from qnlog.forecast.choose.backtest import run_backtest
 from qnlog.forecast.choose.choice import Choice, choose_method, replay_check_of
 from qnlog.forecast.choose.trust import judge_trust
-from qnlog.forecast.fit.load_shape import LoadShape, find_load_shape
+from qnlog.forecast.fit.load_shape import LoadShape, Peak, find_load_shape
 from qnlog.forecast.fit.observations import Observations, observe
 from qnlog.forecast.fit.workload import find_workload, is_closed
+from qnlog.forecast.methods.calls import CallTrees
 from qnlog.forecast.methods.method import Method
 from qnlog.forecast.methods.replay import Replay
 from qnlog.forecast.scenarios import Scenario, parse_scenarios
@@ -40,6 +41,7 @@ from qnlog.measure.measurement import Measurement
 from qnlog.measure.measurement import measure as measure_log
 from qnlog.measure.passes.one_pass import OnePass
 from qnlog.measure.tables import remarks
+from qnlog.measure.tables.call_tables import call_table, slowest_requests
 from qnlog.measure.tables.detail_tables import rate_table, routing_table
 from qnlog.measure.tables.quantities import window_table
 from qnlog.measure.time.occupancy import Bins
@@ -125,8 +127,9 @@ def in_fewest_passes(
 
 def measure(options: Options, in_detail: bool, log: Log, one_pass: OnePass | None) -> Measured:
     """Classes, and the sample that the methods need, are measured only `in_detail`."""
-    scenarios = parse_scenarios(options, log.resource_names, class_names(log), log.name)
     measurement = measure_log(log, options, in_detail, one_pass)
+    services = [each.name for each in measurement.replicas if each.is_a_device]
+    scenarios = parse_scenarios(options, log.resource_names + services, class_names(log), log.name)
     grid = measurement.grid
     return Measured(
         options=options,
@@ -184,16 +187,26 @@ def predict(measured: Measured, checked: Checked, seen: Observations, choice: Ch
         laws=check_laws(evidence, overall.users if is_independent else None, overall.think_time),
         routing=routing_table(evidence.detail),
         rates_by_queue_length=rate_table(evidence.behaviors),
-        peak=find_load_shape(measurement, checked.balanced).peak if measurement.is_load_test else shape.peak,
+        peak=find_load_shape(measurement, checked.balanced).peak if measurement.is_load_test else _peak(shape, asker),
         bottleneck_by_time=shape.bottleneck_intervals,
         backtest=backtest,
         asker=asker,
         replay=replay_check_of(choice, seen),
         methods=choice.results,
+        calls=call_table(measurement.calls),
+        slowest_requests=slowest_requests(measurement.calls),
         foretold=trial.blocks if trial else (),
         **curve_sections(measurement, forecast.bottleneck.utilization if forecast.bottleneck.max_throughput else None),
         trust=judge_trust(forecast, choice, seen, backtest, backtest_error),
     )
+
+
+def _peak(shape: LoadShape, asker: Asker) -> Peak | None:
+    """Holding times grow with load, so where calls nest a pool's spare time overstates its headroom."""
+    peak, ceiling = shape.peak, asker.limit.ceiling if isinstance(asker.method, CallTrees) else None
+    if peak is None or not isinstance(asker.method, CallTrees):
+        return peak
+    return replace(peak, headroom=ceiling and ceiling / peak.arrival_rate - 1)
 
 
 def _bins_to_plan(measurement: Measurement, shape: LoadShape) -> Bins | None:

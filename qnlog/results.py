@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 
 import pandas as pd
 
@@ -19,6 +20,7 @@ from qnlog.forecast.fit.load_shape import BottleneckInterval, Peak
 from qnlog.forecast.fit.replay_check import ReplayCheck, ReplayStatus
 from qnlog.ingest.log import Input
 from qnlog.measure.system import JobsBasis
+from qnlog.measure.tables.call_tables import SlowestRequests, call_table
 from qnlog.measure.visits.threads import WorkloadKind
 
 
@@ -135,6 +137,8 @@ class LogResult(Result):
     is_load_test: bool = False
     methods: tuple[MethodResult, ...] = ()
     foretold: tuple[ForetoldBlock, ...] = ()
+    calls: pd.DataFrame = field(default_factory=partial(call_table, None))
+    slowest_requests: SlowestRequests | None = None
 
     def __repr__(self) -> str:
         return f"<Analysis: flow balance {self.flow_balance.status}, bottleneck {self.bottleneck.device!r}>"

@@ -14,6 +14,7 @@ from qnlog.forecast.fit.class_fit import class_workloads
 from qnlog.forecast.fit.workload import Workload
 from qnlog.formatting import known
 from qnlog.measure.measurement import Measurement
+from qnlog.measure.tables.call_tables import recovered_waits
 from qnlog.measure.tables.detail_tables import (
     device_percentiles,
     is_mostly_unfinished,
@@ -40,23 +41,30 @@ def devices_of(evidence: Evidence, draws: Draws | None) -> pd.DataFrame:
         "response_time_percentiles": [device_percentiles(evidence.detail, name) for name in devices.index],
     }
     service_cv = [services[name].variability ** 0.5 if name in services else float("nan") for name in devices.index]
-    waits = [
-        seconds / visits if visits else np.nan
-        for visits, seconds in (evidence.detail.waits[name] for name in devices.index)
-    ]
+    measurement, logged = evidence.measurement, {name: evidence.detail.waits[name] for name in devices.index}
+    waits = {name: seconds / visits for name, (visits, seconds) in logged.items() if visits}
+    counts = {name: each.count for each in measurement.replicas for name in each.devices}
+    done = measurement.system.done.sum() or np.nan
+    traced = {each.name for each in measurement.calls.pools} if measurement.calls else ()
+    held = {flow.name: flow.occupied.sum() / done for flow in measurement.devices if flow.name in traced}
     objects = {name: pd.Series(values, devices.index, object) for name, values in columns.items()}
     return devices.assign(
-        service_cv=service_cv, wait=waits, **objects, peak_utilization=peak_utilizations(evidence.measurement)
+        service_cv=service_cv,
+        wait=pd.Series(waits | recovered_waits(measurement.calls), dtype=float),
+        **objects,
+        peak_utilization=peak_utilizations(measurement),
+        replicas=pd.Series(counts, dtype="Int64"),
+        holding_time=pd.Series(held, dtype=float),
     )
 
 
 def system_of(measurement: Measurement, workload: Workload) -> System:
     system = measurement.system
     rates, done = system.rates(measurement.grid), known(system.done_in_log.sum())
-    failures = None if measurement.failed is None else round(measurement.failed.sum())
+    failed = np.nan if measurement.failed is None else measurement.failed.sum()
     return System(
-        failures=failures,
-        goodput=None if failures is None else known(rates.throughput - failures / measurement.grid.period_seconds),
+        failures=None if measurement.failed is None else round(failed * (measurement.sample_rate or 1)),
+        goodput=known(np.maximum(rates.throughput - failed / measurement.grid.period_seconds, 0)),
         workload=workload.kind,
         completions=None if done is None else round(done),
         throughput=known(rates.throughput),

@@ -12,7 +12,7 @@ from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.profile import Level
 from qnlog.measure.time.sweep import DeviceSweep
-from qnlog.thresholds import MIN_SAMPLE
+from qnlog.thresholds import MIN_SAMPLE, NOTABLE_EFFECT
 
 # A smaller backlog is within any busy queue's wobble, and not worth a page.
 MIN_JOBS = 15
@@ -199,7 +199,7 @@ class BacklogCheck:
         return surge >= MIN_JOBS and is_surprise(surge, self._variability.of_surge(jobs))
 
     def _arrivals_over_capacity(self, start: int, end: int) -> float:
-        flow, busy_time = self._flow, self._flow.busy_time.sum()
+        flow, busy_time = self._flow, self._flow.occupied.sum()
         if not (flow.servers.is_capacity_known and flow.servers.count and busy_time > 0):
             return 0.0
         capacity = flow.servers.count * flow.completed.sum() / busy_time
@@ -215,7 +215,7 @@ class BacklogCheck:
             return _SPARE_CAPACITY
         if seconds[outside].sum() < _MIN_SHARE_OUTSIDE * seconds.sum():
             return 0.0
-        utilization = self._flow.busy_time[outside].sum() / max(
+        utilization = self._flow.occupied[outside].sum() / max(
             self._flow.servers.seconds(self._grid)[outside].sum(), 1e-9
         )
         return float(np.clip(1 - utilization, 0, _SPARE_CAPACITY))
@@ -225,7 +225,9 @@ class BacklogCheck:
         level = np.median(self._backlog)
         filled = int(np.argmax(self._backlog >= _FILLED * level))
         holds_level = level >= _HOLDS_LEVEL * self._backlog[excursion.peak] and not excursion.is_cleared
-        if holds_level and self._edges[filled] <= _LATEST_WARM_UP:
+        # One that is held level by jobs that give up is an overload.
+        is_shedding = np.nansum(self._flow.drops) > NOTABLE_EFFECT * np.nansum(self._flow.arrived)
+        if holds_level and not is_shedding and self._edges[filled] <= _LATEST_WARM_UP:
             self.warm_up_end = filled
         return self.warm_up_end is not None
 

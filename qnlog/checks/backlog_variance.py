@@ -47,7 +47,7 @@ class Variability:
     def _rate_outside(self, start: int, end: int) -> float:
         """A long job holds one of several servers without leaving a gap, so it shows only in the rate over blocks."""
         completed, busy_time = (
-            np.delete(each, slice(start, end)) for each in (self._flow.completed, self._flow.busy_time)
+            np.delete(each, slice(start, end)) for each in (self._flow.completed, self._flow.occupied)
         )
         if (
             self._servers == 1

@@ -55,7 +55,7 @@ class Evidence:
     def busiest(self) -> list[DeviceFlow]:
         """The devices at which jobs may queue, by their work per server."""
         queues = [flow for flow in self.measurement.devices if flow.servers.basis != ServersBasis.DELAY]
-        queues.sort(key=lambda flow: -np.nansum(flow.busy_time) / (flow.servers.count or flow.servers.at_least or 1))
+        queues.sort(key=lambda flow: -np.nansum(flow.occupied) / (flow.servers.count or flow.servers.at_least or 1))
         return queues[:_MAX_DEVICES_TESTED]
 
     @cached_property

@@ -46,6 +46,7 @@ class Breach:
     finding: Finding
     spoils: tuple[int, int]
     jobs: float
+    is_a_storm: bool = False
 
 
 # Under this share of its usual throughput, a device has stopped rather than fallen behind.

@@ -1,6 +1,6 @@
 """The verdict on job flow balance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -15,9 +15,12 @@ from qnlog.ingest.log import SYSTEM
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.time.profile import FEW_VISITS
+from qnlog.thresholds import NOTABLE_EFFECT
 
 # More silences than this are a rhythm, such as nights or a batch schedule.
 _MAX_HOLES = 3
+# So many retries for each request add more load than most systems have room for.
+_RETRIES_IN_A_STORM = 0.5
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,8 @@ def check_flow_balance(measurement: Measurement, tolerance: float, is_closed: bo
         breaches += [each for each in found if not (is_whole and any(_overlap(each, other) for other in breaches))]
     breaches.sort(key=lambda breach: (-breach.jobs, breach.finding.start, breach.finding.device))
 
+    breaches[:1] = [_with_storm(each, measurement) for each in breaches[:1]]
+
     holes = find_holes(measurement)
     doubtful_holes = holes if len(holes) <= _MAX_HOLES else []
     # Counters are measured only where they have samples, so their holes spoil nothing.
@@ -86,6 +91,21 @@ def check_flow_balance(measurement: Measurement, tolerance: float, is_closed: bo
     return verdict, ~(spoiled if by_whole_windows.all() else by_whole_windows)
 
 
+def _with_storm(breach: Breach, measurement: Measurement) -> Breach:
+    """Says so if retries multiplied the calls while requests were being lost."""
+    whole, slices = measurement.whole_requests, slice(*breach.spoils)
+    if measurement.retried is None or whole is None:
+        return breach
+    retries, requests = measurement.retried[slices].sum(), whole.arrived[slices].sum()
+    lost = 1 - (whole.completed - (0 if measurement.failed is None else measurement.failed))[slices].sum() / max(
+        requests, 1
+    )
+    if not (retries > _RETRIES_IN_A_STORM * requests and lost > NOTABLE_EFFECT):
+        return breach
+    storm = f"{count(requests, 'request')} brought {retries:,.0f} retries, and {percent(lost)} of the requests failed."
+    return replace(breach, finding=replace(breach.finding, detail=f"{breach.finding.detail} {storm}"), is_a_storm=True)
+
+
 def _is_cold_start(backlog: Backlog, measurement: Measurement) -> bool:
     """Whether it built up while a load test's first replies were slow, which is no work that the server owed."""
     cold = measurement.curve.cold if measurement.curve else []
@@ -101,7 +121,8 @@ def _status(
 ) -> tuple[Status, str]:
     if breaches:
         devices = list(dict.fromkeys(breach.finding.device for breach in breaches))
-        return Status.VIOLATED, f"Flow balance did not hold at {listing(devices, most=3)}."
+        storm = ", in a retry storm" * breaches[0].is_a_storm
+        return Status.VIOLATED, f"Flow balance did not hold at {listing(devices, most=3)}{storm}."
     checked = _checked(measurement)
     busy = [flow for flow in checked if max(flow.arrived.sum(), flow.completed.sum()) >= FEW_VISITS]
     if not checked:

@@ -50,6 +50,12 @@ class Quantity(IntEnum):
     COMPLETED = 3
     FAILED = 4
     USERS = 5
+    HELD = 6  # Workers that calls hold, while they work or wait for calls of their own.
+    RETRIED = 7
+
+    @property
+    def is_a_rate(self) -> bool:
+        return Quantity.ARRIVED <= self <= Quantity.FAILED or self == Quantity.RETRIED
 
 
 def amounts_of(
@@ -153,6 +159,14 @@ def begins_run(*columns: Array) -> Array:
     for column in columns:
         begins[1:] |= column[1:] != column[:-1]
     return begins
+
+
+def quantile_by(group: Array, values: Array, share: float, groups: int = 0) -> Array:
+    """Returns the value at that quantile of each group, or NaN for an empty one. They are numbered from 0."""
+    counts = np.bincount(group, minlength=groups)
+    places = np.cumsum(counts) - counts + (share * (counts - 1)).astype(np.intp)
+    ordered = np.append(values[np.lexsort((values, group))], np.nan)
+    return ordered[np.where(counts > 0, places, -1)]
 
 
 def events_at(time: Array, kind: Kind | Array, device: Array) -> Rows:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from qnlog.errors import QnlogError, check_name
-from qnlog.model.change_kinds import EXAMPLES, KINDS, DeviceChange, Value
+from qnlog.measure.replicas import ReplicaSet
+from qnlog.model.change_kinds import EXAMPLES, KINDS, ClientChange, DeviceChange, Value
 from qnlog.model.changes import Change
 from qnlog.model.exceptions import MAX_SERVERS, MAX_USERS
-from qnlog.model.network import Network
+from qnlog.model.network import Device, Network
 from qnlog.options import Options, parse_count, parse_duration, parse_factor
 
 _FORMS = f"Write it like {', '.join(EXAMPLES)} or CLASS.load=2."
@@ -45,6 +46,8 @@ def _parse_scenario(text: str, devices: Sequence[str], classes: Sequence[str], s
         kind, names = ("device", devices) if on_device else ("class", classes)
         if not found or (target is None and on_device) or ("=" in (target or "") and target not in names):
             raise QnlogError(f'{option}: "{text[position:].split(",")[0]}" is not a change. {_FORMS}')
+        if target is not None and isinstance(KINDS[found["quantity"]], ClientChange):
+            raise QnlogError(f'{option}: {found["quantity"]} is for all the clients. Leave out "{target}.".')
         if target is not None:
             check_name(option, source, kind, target, names)
         changes.append(_parse_change(found, option))
@@ -71,7 +74,9 @@ def _parse_value(found: re.Match[str], option: str) -> float:
     if kind.value == Value.COUNT:
         return 0 if may_be_zero and value == "0" else parse_count(value, option, kind.most)
     if kind.value == Value.DURATION:
-        return parse_duration(value, option)
+        if not (seconds := parse_duration(value, option)) and isinstance(kind, ClientChange):
+            raise QnlogError(f"{option}: a timeout must be above 0. Give one such as 500ms.")
+        return seconds
     factor = parse_factor(value, option)
     if factor < 1e-9 and not may_be_zero:
         raise QnlogError(f"{option}: {found['quantity']} must be above 0. Give a factor such as 0.5 or 2.")
@@ -82,19 +87,22 @@ def scenario_of(changes: Sequence[Change]) -> Scenario:
     return Scenario(",".join(map(str, changes)), tuple(changes), is_suggested=True)
 
 
-def suggest_scenarios(network: Network, users: int, overload: float | None, may_vary: bool) -> list[Scenario]:
-    """More load, a faster bottleneck and one more server. After an overload, the remedies are tried at its load.
+def suggest_remedies(bottleneck: Device, replicas: ReplicaSet | None, may_vary: bool) -> list[Change]:
+    """A faster bottleneck, and one more server; where it has replicas, one more for each, and one more of them.
 
     Where pools `may_vary`, a load-dependent device stands for one that does.
     """
-    bottleneck = network.bottleneck
-    if bottleneck is None or bottleneck.servers is None:
-        return []
-    remedies = [Change("speed", 2, bottleneck.name)]
-    if may_vary and bottleneck.speeds:
-        remedies.append(Change("servers", 1, bottleneck.name, is_relative=True))
-    elif not bottleneck.speeds and bottleneck.servers < MAX_SERVERS:
-        remedies.append(Change("servers", bottleneck.servers + 1, bottleneck.name))
+    name, servers = replicas.name if replicas else bottleneck.name, bottleneck.servers or MAX_SERVERS
+    remedies = [Change("speed", 2, name)]
+    if (may_vary and bottleneck.speeds) or (replicas and replicas.is_a_device):
+        remedies.append(Change("servers", 1, name, is_relative=True))
+    elif not bottleneck.speeds and (more := servers + (replicas.count if replicas else 1)) <= MAX_SERVERS:
+        remedies.append(Change("servers", more, name))
+    return remedies + [Change("replicas", 1, name, is_relative=True)] * bool(replicas and replicas.count > 1)
+
+
+def suggest_scenarios(network: Network, remedies: list[Change], users: int, overload: float | None) -> list[Scenario]:
+    """More load, and each of the remedies. After an overload, those are tried at its load."""
     if network.users is not None:
         counts = {min(max(round(users * factor), users + 1), MAX_USERS) for factor in (1.5, 2)}
         more = [Change("users", count) for count in sorted(counts)]

@@ -15,6 +15,7 @@ from qnlog.labels import Label
 
 SYSTEM = "system"
 MAX_CLASS_NAMES = 1000
+HOUR = 3600 * SECOND
 
 
 class Shape(Label):
@@ -125,11 +126,25 @@ class ReportedBusyTime:
 
 
 @dataclass(frozen=True)
+class Tracing:
+    """What traces show of their devices, by code. Those with `unsteady_clocks` have a skew that no shift corrects."""
+
+    untraced: frozenset[int]
+    load_generators: frozenset[int]
+    unsteady_clocks: frozenset[int]
+    instance_names: Mapping[int, str]
+
+
+@dataclass(frozen=True)
 class Log:
     """`codes` and `class_codes` number the names. `counts` is by device and kind of event.
 
     `first` and `last` are its earliest and latest time. `log_format` is the line format that was given or guessed.
     If it `is_drained`, its events and visits were handed on as they were read, and the spools have only a few batches.
+
+    Traces have `tracing`, and `calls` in batches of whole traces. A call's `caller` is a row of its batch. It is
+    `sent`, comes to the queue at its `arrival`, has a worker from `begin` to `end`, and is `answered` or given up.
+    Where rows name a service and its server, `replica_calls` counts them by those and by the hour since the epoch.
     """
 
     events: Spool
@@ -148,6 +163,9 @@ class Log:
     warnings: tuple[str, ...]
     log_format: str | None
     is_drained: bool = False
+    calls: Spool | None = None
+    tracing: Tracing | None = None
+    replica_calls: Mapping[tuple[str, str, int], int] = field(default_factory=dict)
 
     @property
     def name(self) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from qnlog.engine.rows import SECOND, Array, Kind, Quantity
 from qnlog.errors import QnlogError
 from qnlog.ingest.log import Log, Trait
+from qnlog.measure.calls.graph import CallGraph, measure_calls
 from qnlog.measure.curve.capacity import during_runs, with_curve_capacity
 from qnlog.measure.curve.measured_curve import MeasuredCurve, measure_curve
 from qnlog.measure.devices.closed_hours import find_closed_bins, with_closed_hours, with_overtime
@@ -19,6 +20,7 @@ from qnlog.measure.passes.from_spools import pass_over_spools
 from qnlog.measure.passes.one_pass import OnePass
 from qnlog.measure.passes.passed import Passed
 from qnlog.measure.passes.premises import Premises
+from qnlog.measure.replicas import ReplicaSet, alike_upstreams, named_replicas
 from qnlog.measure.system import Rates, SystemFlow, measure_system
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import Bins
@@ -36,7 +38,8 @@ class Measurement:
     """`devices` are the resources, by name. `logged` counts the events in each slice.
 
     `sample_rate` is the share of jobs that were traced. `timestamp_seconds` is how far coarse timestamps may misplace a
-    visit. `failed` counts, by slice, the jobs that were served with an error.
+    visit. `failed` counts, by slice, the jobs that were served with an error, and `retried` the calls that were
+    retries.
     """
 
     grid: Grid
@@ -59,6 +62,9 @@ class Measurement:
     threads: ThreadGroup | None = None
     curve: MeasuredCurve | None = None
     is_timed_from_outside: bool = False
+    retried: Array | None = None
+    calls: CallGraph | None = None
+    replicas: tuple[ReplicaSet, ...] = ()
 
     @property
     def open_seconds(self) -> Array:
@@ -83,6 +89,8 @@ def measure(log: Log, options: Options, in_detail: bool = False, one_pass: OnePa
         log.code_of(name, "--servers"): Servers(count, ServersBasis.GIVEN) for name, count in options.servers.items()
     }
     given |= {log.code_of(name, "--delay"): Servers(None, ServersBasis.DELAY) for name in options.delays}
+    if log.tracing:
+        given = dict.fromkeys(log.tracing.load_generators, Servers(None, ServersBasis.DELAY)) | given
     if log.system is not None:
         given[log.system] = Servers(None, ServersBasis.DELAY)
     reference = None if options.reference is None else log.code_of(options.reference, "--reference")
@@ -93,7 +101,20 @@ def measure(log: Log, options: Options, in_detail: bool = False, one_pass: OnePa
     measurement = measurement_of(premises, passed, given, reference)
     if reference is not None and np.isnan(measurement.system.done[0]):
         raise QnlogError(f'--reference: {log.name} has no completions at "{options.reference}". Name another device.')
-    return _with_curve(measurement, log)
+    return _with_services(_with_curve(_with_calls(measurement, log), log), log)
+
+
+def _with_calls(measurement: Measurement, log: Log) -> Measurement:
+    graph, flows = measure_calls(log, measurement.grid, measurement.devices)
+    retried = spread(log, measurement.grid, Quantity.RETRIED).sum(axis=0) if graph else None
+    return replace(measurement, calls=graph, devices=flows, retried=retried)
+
+
+def _with_services(measurement: Measurement, log: Log) -> Measurement:
+    if measurement.calls:
+        return replace(measurement, replicas=tuple(each.replicas for each in measurement.calls.pools if each.replicas))
+    found = named_replicas(log, measurement.grid) or alike_upstreams(measurement.devices, measurement.system)
+    return replace(measurement, replicas=tuple(found))
 
 
 def _with_curve(measurement: Measurement, log: Log) -> Measurement:

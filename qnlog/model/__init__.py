@@ -5,6 +5,9 @@ The names in `__all__` are public, and docs/reference/model-library.md describes
 
 from qnlog.model.added_servers import fewest_servers
 from qnlog.model.bounds import Bounds, asymptotic_bounds, balanced_job_bounds
+from qnlog.model.calling.run import CallReplay, pool_ceilings, replay_calls
+from qnlog.model.calling.services import Service
+from qnlog.model.calling.trees import Calls
 from qnlog.model.changes import Change, apply_changes
 from qnlog.model.curve import Curve, mva_curve
 from qnlog.model.exceptions import ModelError, UnstableError
@@ -31,6 +34,8 @@ from qnlog.model.solver import solve
 
 __all__ = [
     "Bounds",
+    "CallReplay",
+    "Calls",
     "Change",
     "Curve",
     "Cycle",
@@ -44,6 +49,7 @@ __all__ = [
     "QueueSolution",
     "Replay",
     "Rung",
+    "Service",
     "Solution",
     "Speedup",
     "UnstableError",
@@ -67,7 +73,9 @@ __all__ = [
     "most_users",
     "mva_curve",
     "open_visits",
+    "pool_ceilings",
     "replay",
+    "replay_calls",
     "service_demand_law",
     "single_queue",
     "solve",

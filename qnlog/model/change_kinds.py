@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
-from qnlog.model.exceptions import MAX_SERVERS, MAX_USERS, ModelError
+from qnlog.model.exceptions import MAX_REPLICAS, MAX_SERVERS, MAX_TRIES, MAX_USERS, ModelError
 from qnlog.model.network import Device, Network
 
 
@@ -38,6 +38,15 @@ class DeviceChange(ChangeKind):
     apply: Callable[[Device, float], Device]
 
 
+@dataclass(frozen=True)
+class ClientChange(ChangeKind):
+    """It says when clients give up, and how often they try. Only a replay can follow that."""
+
+
+def _with_replicas(device: Device, _: float) -> Device:
+    raise ModelError(f"{device.name} has no replicas in a model. Change its servers.")
+
+
 def _with_users(network: Network, users: float) -> Network:
     return replace(network, users=round(users), arrival_rate=0, cycle=None)
 
@@ -67,7 +76,7 @@ def _with_visits(device: Device, factor: float) -> Device:
     return replace(device, visits=device.visits * factor)
 
 
-KINDS: dict[str, WorkloadChange | DeviceChange] = {
+KINDS: dict[str, WorkloadChange | DeviceChange | ClientChange] = {
     "users": WorkloadChange(_with_users, example="users=40", value=Value.COUNT, most=MAX_USERS, may_be_zero=True),
     "think": WorkloadChange(_with_think_time, example="think=2s", value=Value.DURATION),
     "load": WorkloadChange(_with_load, example="load=1.5", value=Value.FACTOR, may_be_zero=True),
@@ -76,5 +85,10 @@ KINDS: dict[str, WorkloadChange | DeviceChange] = {
         _with_servers, example="db.servers=4", value=Value.COUNT, most=MAX_SERVERS, may_be_relative=True
     ),
     "visits": DeviceChange(_with_visits, example="db.visits=0.5", value=Value.FACTOR, may_be_zero=True),
+    "replicas": DeviceChange(
+        _with_replicas, example="api.replicas=-1", value=Value.COUNT, most=MAX_REPLICAS, may_be_relative=True
+    ),
+    "timeout": ClientChange(example="timeout=1s", value=Value.DURATION),
+    "tries": ClientChange(example="tries=3", value=Value.COUNT, most=MAX_TRIES),
 }
 EXAMPLES = [kind.example for kind in KINDS.values()]

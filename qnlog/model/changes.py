@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from qnlog.model.change_kinds import KINDS, DeviceChange, WorkloadChange
+from qnlog.model.change_kinds import KINDS, ClientChange, DeviceChange, WorkloadChange
 from qnlog.model.exceptions import ModelError, check_number
 from qnlog.model.network import Device, Model, MultiClass, Network, check_class, classes_of, total_users
 
@@ -24,6 +24,10 @@ class Change:
     @property
     def is_on_device(self) -> bool:
         return isinstance(KINDS.get(self.quantity), DeviceChange)
+
+    @property
+    def is_on_clients(self) -> bool:
+        return isinstance(KINDS.get(self.quantity), ClientChange)
 
     def __str__(self) -> str:
         value = f"{self.value:+.10g}" if self.is_relative else f"{self.value:.10g}"
@@ -61,7 +65,9 @@ def _precedence(change: Change) -> int:
 
 
 def _check(model: Model, change: Change) -> None:
-    if change.is_relative and change.quantity != "servers":
+    if change.is_on_clients:
+        raise ModelError(f"{change} will not do for a network. Give timeouts and tries to a replay.")
+    if change.is_relative and change.quantity not in ("servers", "replicas"):
         raise ModelError(f"{change} will not do. Only servers can be added or taken away.")
     check_number(
         str(change).partition("=")[0],
@@ -98,6 +104,7 @@ def _changed(network: Network, change: Change) -> Network:
     kind = KINDS[change.quantity]
     if isinstance(kind, WorkloadChange):
         return kind.apply(network, change.value)
+    assert isinstance(kind, DeviceChange)
     devices = [
         kind.apply(each, _new_value(each, change)) if each.name == change.target else each for each in network.devices
     ]
@@ -105,7 +112,7 @@ def _changed(network: Network, change: Change) -> Network:
 
 
 def _new_value(device: Device, change: Change) -> float:
-    if not change.is_relative:
+    if not change.is_relative or change.quantity != "servers":
         return change.value
     if device.servers is None:
         raise ModelError(f"{device.name} is a delay, with no servers to add to. Give their whole number.")

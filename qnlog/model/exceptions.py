@@ -5,6 +5,7 @@ from numbers import Real
 
 MAX_USERS = 1_000_000
 MAX_SERVERS = 100_000
+MAX_REPLICAS, MAX_TRIES = 1000, 20
 # A load that is saturation but for rounding would otherwise get a response time of centuries.
 SATURATED = 1 - 1e-12
 _LARGEST, _SMALLEST = 1e15, 1e-30

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qnlog.forecast.ask.replica_loss import Replicas
 from qnlog.forecast.ask.sizing import Sizing
 from qnlog.forecast.choose.choice import MethodStatus
 from qnlog.forecast.choose.trust import TrustLevel
@@ -23,6 +24,7 @@ from qnlog.options import parse_goal
 from qnlog.report.evidence_text import NO_HEADROOM, peak_hours, peak_room, peak_text
 from qnlog.report.table_cells import pool_sizes, range_text
 from qnlog.results import LogResult, Result
+from qnlog.thresholds import NOTABLE_EFFECT
 
 # One stretch of a plateau differs from the whole by up to this share.
 _ON_THE_PLATEAU = 0.1
@@ -40,18 +42,19 @@ def bottleneck_sentences(result: Result) -> list[str]:
             ]
         suspect = found.rivals[0]
         load = result.system.throughput or baseline.arrival_rate or np.nan
-        mean = result.devices["demand"][suspect] * load
         row = result.devices.loc[suspect].to_dict()
+        mean = (known(row.get("holding_time")) or row["demand"]) * load
         what = "CPUs in use" if row.get("busy_time_from") == BusySource.CPUS else "jobs in service"
         or_more = " or more" if isinstance(result, LogResult) and result.input.sample_rate else ""
         peaked = "" if pd.isna(row["servers_at_least"]) else f" and peaked at {whole(row['servers_at_least'])}{or_more}"
         seen = "no limit was seen" if _saw_no_limit(result) else "capacity is unknown"
-        return [
-            f"The log cannot name a bottleneck: {seen}.",
-            *_sustained(result),
-            f"Look first at {shorten(suspect)}: {what} there averaged {number(mean)}{peaked}.",
-            fix,
-        ]
+        look = f"Look first at {shorten(suspect)}: {what} there averaged {number(mean)}{peaked}."
+        if (replicas := _replicas_at(result, suspect)) and len(replicas.devices) > 1:
+            mean = result.devices["demand"][replicas.devices].mean() * load
+            look = f"Look first at {_named(result, suspect)}: {what} averaged {number(mean)} at each."
+        elif row.get("wait", 0) > NOTABLE_EFFECT * row["response_time"]:
+            look = f"Look first at {shorten(suspect)}: calls waited {duration(row['wait'])} there on average."
+        return [f"The log cannot name a bottleneck: {seen}.", *_sustained(result), look, fix]
     if found.device not in result.devices.index:
         return [
             f"The bottleneck is at no device that was logged: throughput levelled off at {rate(found.max_throughput)}.",
@@ -71,6 +74,8 @@ def bottleneck_sentences(result: Result) -> list[str]:
     servers = "top speed" if device["kind"] == "load_dependent" else count(device["servers"], "server")
     if len(sizes := pool_sizes(device)) > 1:
         servers = f"{min(sizes)} to {max(sizes)} servers"
+    if replicas := _replicas_at(result, found.device):
+        servers += " each" if len(replicas.devices) > 1 else f" in {replicas.replicas} replicas"
     if is_impossible:
         busy = percent(found.utilization)
         return [
@@ -105,11 +110,40 @@ def bottleneck_sentences(result: Result) -> list[str]:
             and peak > 1.25 * baseline.throughput
         ):
             sentences.append(f"The busiest window brought {rate(peak, ceiling)}, {percent(peak / ceiling)} of that.")
+    if found.limits_with:
+        sentences.append(f"It limits throughput together with {listing(found.limits_with, most=2)}.")
+    sentences += _loss_sentences(result)
     if found.near_ties:
         sentences.append(f"Close behind: {listing(found.near_ties, most=3)}.")
     if found.rivals:
         sentences.append(f"Of unknown capacity, and so possibly a lower limit: {listing(found.rivals, most=3)}.")
     return sentences
+
+
+def _replicas_at(result: Result, device: str | None) -> Replicas | None:
+    return next((each for each in result.replica_sets if device in each.devices), None)
+
+
+def _named(result: Result, device: str | None) -> str:
+    """Replicas that are devices go by the name of their service."""
+    if (replicas := _replicas_at(result, device)) is None or len(replicas.devices) == 1:
+        return shorten(device or "")
+    return f"{shorten(replicas.service)} ({replicas.replicas} like replicas)"
+
+
+def _loss_sentences(result: Result) -> list[str]:
+    """Tells of the service whose loss of a replica would hurt the most."""
+    known_sets = [each for each in result.replica_sets if each.headroom_with_one_lost is not None]
+    if (worst := min(known_sets, key=lambda each: each.headroom_with_one_lost or 0, default=None)) is None:
+        return []
+    room = worst.headroom_with_one_lost or 0
+    left = f"room for {_room(room)} more" if room > NO_HEADROOM else "too little for today's load"
+    ceiling = rate(worst.max_throughput_with_one_lost, result.bottleneck.max_throughput)
+    return [f"With one of the {worst.replicas} replicas of {shorten(worst.service)} lost, it is {ceiling}: {left}."]
+
+
+def _room(headroom: float) -> str:
+    return percent(headroom) if headroom < 2 else f"{number(headroom)} times"
 
 
 def _saw_no_limit(result: Result) -> bool:
@@ -138,7 +172,7 @@ def _headroom_sentences(result: Result, device: dict[Any, Any], servers: str) ->
     """The tightest figure comes first: the jobs already lost, an overload, or the peak."""
     found, overload = result.bottleneck, result.baseline.overload_arrival_rate
     assert found.headroom is not None
-    name, when = shorten(found.device or ""), _while(result, "in the balanced windows")
+    name, when = _named(result, found.device), _while(result, "in the balanced windows")
     busy = f"{percent(found.utilization)} {'of its' if device['kind'] == 'load_dependent' else 'busy on'} {servers}"
     peak, lost = (result.peak, result.replay.lost.measured) if isinstance(result, LogResult) else (None, None)
     at_peak = isinstance(result, LogResult) and peak_text(result)
@@ -152,7 +186,7 @@ def _headroom_sentences(result: Result, device: dict[Any, Any], servers: str) ->
         needed = percent(1 / (1 + found.headroom))
         needs = f"the load needs {needed} of" if found.headroom < -NO_HEADROOM else "it is using all of"
         return [f"The bottleneck is {name}, with no headroom: {needs} its {servers}."]
-    room = percent(found.headroom) if found.headroom < 2 else f"{number(found.headroom)} times"
+    room = _room(found.headroom)
     if found.max_throughput and overload and overload > found.max_throughput:
         needed = percent(overload / found.max_throughput)
         return [
@@ -194,9 +228,16 @@ def remedy_sentences(result: Result) -> list[str]:
         f"{device}.servers=+1": f"One more server at {name}",
         f"{device}.speed=2": f"Twice the speed at {name}",
     }
+    if replicas := _replicas_at(result, device):
+        service, name, at_each = replicas.service, shorten(replicas.service), servers - 1 + replicas.replicas
+        remedies = {
+            f"{service}.replicas=+1": f"One more replica of {name}",
+            f"{service}.servers={'+1' if len(replicas.devices) > 1 else at_each}": "One more server in each replica",
+            f"{service}.speed=2": f"Twice the speed at {name}",
+        }
     sentences: list[str] = []
     if len(pool_sizes(result.devices.loc[device].to_dict())) > 1:
-        del remedies[f"{device}.servers={servers}"]
+        remedies.pop(f"{device}.servers={servers}", None)
     for change, label in remedies.items():
         tried = [
             row
@@ -213,7 +254,7 @@ def _remedy(label: str, row: dict[Any, Any], change: str, result: Result) -> str
     text = f"{label} would raise the ceiling to {rate(row['max_throughput'], ceiling)}"
     if row["max_throughput"] < 1.01 * ceiling:
         text = f"{label} would leave the ceiling where it is"
-    if row["bottleneck"] != result.bottleneck.device:
+    if _named(result, row["bottleneck"]) != _named(result, result.bottleneck.device):
         text += f" (then set by {shorten(row['bottleneck'])})"
     load = "the load" if row["change"] == change else "the overload's peak"
     if pd.isna(row["stable"]) or (row["stable"] and pd.isna(row["response_time"])):

@@ -31,6 +31,7 @@ _LOG_SECTIONS = (
         "bottleneck_by_time",
     ),
     *("routing", "rates_by_queue_length", "runs", "measured_curve", "saturated"),
+    *("calls", "slowest_requests", "replica_sets"),
 )
 
 

@@ -18,10 +18,12 @@ from qnlog.report.charts import (
     chart_style,
     demand_chart,
     measured_curve_charts,
+    path_charts,
     time_charts,
     trial_charts,
 )
 from qnlog.report.panel import panel_data
+from qnlog.report.service_map import service_map
 from qnlog.results import LogResult, ModelResult, Result
 from qnlog.version import __version__
 
@@ -57,7 +59,11 @@ def render_page(result: Result, **extras: object) -> str:
     with rates_like(result.usual_rate):
         context = {**charts_of(result), **_HELPERS, "result": result, "panel": panel_data(result)}
         page = template("log.html" if isinstance(result, LogResult) else "model.html", **context)
-        own = {"balance_map": balance_map(result)} if isinstance(result, LogResult) else {}
+        own = (
+            {"balance_map": balance_map(result), "service_map": service_map(result)}
+            if isinstance(result, LogResult)
+            else {}
+        )
         digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
         html = page.render(version=__version__, script=Markup(script), script_hash=f"sha256-{digest}", **own, **extras)
     return _with_contents(html)
@@ -70,6 +76,7 @@ def charts_of(result: Result) -> dict[str, list[Chart]]:
         return {
             "own_charts": [*own, *filter(None, [demand_chart(result)])],
             "behavior_charts": list(behavior_charts(result)) if isinstance(result, LogResult) else [],
+            "path_charts": list(path_charts(result)) if isinstance(result, LogResult) else [],
             "trial_charts": list(trial_charts(result)) if isinstance(result, LogResult) else [],
             "modelled_charts": list(capacity_charts(result)),
         }

@@ -2,6 +2,7 @@
 
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.forecast.fit.logged_system import NOTABLE_LOSSES
+from qnlog.forecast.methods.calls import CALLS
 from qnlog.forecast.methods.replay import REPLAY
 from qnlog.formatting import count, duration, instant, is_within_a_day, listing, percent, printable, rate, shorten
 from qnlog.ingest.log import Input, Shape, SourceFile
@@ -95,6 +96,8 @@ def fit_text(analysis: LogResult) -> str:
     method = analysis.baseline.method or ""
     if method == REPLAY:
         return f"Each what-if runs the logged jobs of {where} through the changed system."
+    if method == CALLS:
+        return f"Each what-if runs the traces of {where} through the changed services."
     return f"The model was fitted on {where}." + (f" {_METHODS[method]}" if method in _APPROXIMATE else "")
 
 

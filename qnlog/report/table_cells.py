@@ -5,6 +5,7 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qnlog.forecast.fit.bootstrap import ConfidenceInterval
@@ -24,9 +25,10 @@ from qnlog.measure.devices.servers import ServersBasis
 from qnlog.results import LogResult, Result
 
 BEYOND = "†"
-_MAX_CLASSES = 4
+_MAX_CLASSES, _MAX_CALLS = 4, 200
 _METHODS = {
     REPLAY: "replay",
+    "calls": "calls",
     "curve": "curve",
     "open": "formula",
     "exact_mva": "MVA",
@@ -137,7 +139,17 @@ def busiest_first(devices: pd.DataFrame) -> pd.DataFrame:
     """By busy time per server, or per server seen where the count is unknown. Delays come after the queues."""
     servers = devices["servers"].fillna(devices["servers_at_least"]).astype(float)
     if "busy_time" in devices:
-        keys = [devices["busy_time"] / servers, devices["busy_time"], devices["completions"]]
+        # A pool whose workers wait for calls is fuller than its own work makes it.
+        held = (
+            (devices["holding_time"] / devices["demand"]).where(devices["utilization"].notna())
+            if "holding_time" in devices
+            else np.nan
+        )
+        keys = [
+            devices["busy_time"] * pd.Series(held, devices.index).fillna(1) / servers,
+            devices["busy_time"],
+            devices["completions"],
+        ]
     else:
         keys = [devices["utilization"].where(devices["kind"] != "delay"), devices["demand"]]
     table = pd.concat(keys, axis=1, ignore_index=True)
@@ -174,4 +186,29 @@ def run_cells(result: LogResult) -> list[list[str]]:
             duration(run.response_time),
         ]
         for run in result.runs * (len(result.runs) > 1)
+    ]
+
+
+def call_cells(result: LogResult) -> list[list[str]]:
+    """The calls that cost a request the most waiting come first."""
+    calls = result.calls.assign(waited=result.calls["per_job"] * result.calls["wait"].fillna(0))
+    return [
+        [
+            f"{shorten(row['caller'], 32)} \N{RIGHTWARDS ARROW} {shorten(row['callee'], 32)}",
+            *(number(row["per_job"]), duration(row["wait"]), "yes" if row["parallel"] else "no"),
+            *(percent(row["retries"]), percent(row["failures"])),
+        ]
+        for row in calls.nlargest(_MAX_CALLS, ["waited", "per_job"]).to_dict("records")
+    ]
+
+
+def replica_cells(result: LogResult) -> list[list[str]]:
+    return [
+        [
+            *(shorten(each.service, 32), str(each.replicas)),
+            percent(max(each.shares.values())) + " (uneven)" * each.is_uneven,
+            rate(each.max_throughput_with_one_lost, result.bottleneck.max_throughput),
+            percent(each.headroom_with_one_lost),
+        ]
+        for each in result.replica_sets
     ]

@@ -12,13 +12,13 @@ from qnlog.engine.beside import side_by_side
 from qnlog.forecast.ask.prediction_row import Prediction, prediction_table
 from qnlog.forecast.ask.reach import DoubtInSpeed, doubt_in_speed, is_beyond_observed, spanning
 from qnlog.forecast.fit.observations import Observations
-from qnlog.forecast.methods.bottleneck import Limit, find_limit
+from qnlog.forecast.methods.bottleneck import Limit
 from qnlog.forecast.methods.changed_replay import ReplayedJobs
 from qnlog.forecast.methods.curve import Curve
 from qnlog.forecast.methods.method import Answer, Effort, Method
 from qnlog.forecast.methods.replay import VISITS_FOR_A_SHAPE, VISITS_FOR_AN_ANSWER, Replay, around
 from qnlog.forecast.refusal import Refusal
-from qnlog.forecast.scenarios import Scenario
+from qnlog.forecast.scenarios import NO_CHANGE, Scenario
 from qnlog.formatting import known, shorten
 from qnlog.measure.tables.detail_tables import percentiles_of
 from qnlog.model import Change, Network
@@ -58,9 +58,7 @@ class Asker:
         """The unchanged system's limit, at the logged load."""
         assert isinstance(self.method, Method)
         today, fitted = self.method.unchanged, self.method.fitted
-        return find_limit(
-            self.network, fitted, fitted.load or (today.throughput if isinstance(today, Answer) else None)
-        )
+        return self.method.limit_in(NO_CHANGE, fitted.load or (today.throughput if isinstance(today, Answer) else None))
 
     @cached_property
     def speed_doubt(self) -> DoubtInSpeed | None:
@@ -73,13 +71,22 @@ class Asker:
         is_from_curve = self.limit.device is not None and (flow is None or flow.servers.capacity)
         return not (curve and curve.fit and is_from_curve) or curve.fit.has_light_load
 
+    def method_for(self, scenario: Scenario) -> Method | None:
+        """Returns the chosen method, or else another that passed and that follows every kind of change asked about."""
+        methods = (each for each in (self.method, *self.passed) if isinstance(each, Method))
+        return next((each for each in methods if each.knows(scenario) and not each.fitted.refusal_of(scenario)), None)
+
     def answer(self, scenario: Scenario, effort: Effort) -> Answer | Refusal:
         if isinstance(self.method, Refusal):
             return self.method
         if refusal := self.method.fitted.refusal_of(scenario):
             return refusal
+        if (method := self.method_for(scenario)) is None:
+            return Refusal(
+                f"that needs {'a replay, and ' + self.why_no_replay if _has_clients(scenario) else 'a solver'}"
+            )
         is_known = not scenario.changes and effort != Effort.WHOLE
-        answer = self.method.unchanged if is_known else self.method.answer(scenario, effort)
+        answer = method.unchanged if is_known else method.answer(scenario, effort)
         if isinstance(answer, Answer) and not self.has_light_load and _is_below_saturation(answer):
             return Refusal("the log shows no load below saturation. Run a lighter one")
         return answer
@@ -95,7 +102,8 @@ class Asker:
             is_beyond = not is_stable or is_beyond_observed(self.seen, fitted, answer.network, limit.throughput)
         notes = [*answer.notes]
         if not is_stable:
-            notes.append(f"Unstable: {shorten(limit.device or '')} saturates, and its backlog grows without end.")
+            saturates = f"{shorten(limit.device or '')} saturates, and its backlog grows without end"
+            notes.append(f"Unstable: {answer.why_unstable or saturates}.")
         elif answer.peak and not answer.peak["stable"]:
             notes.append(f"The peak would overload {shorten(answer.peak['bottleneck'])}.")
         is_whole = effort == Effort.WHOLE
@@ -127,7 +135,7 @@ class Asker:
         return _scaled_to(answer, self._replayed(scenario, answer))
 
     def _replayed(self, scenario: Scenario, answer: Answer) -> ReplayedJobs | None:
-        if self.replay is None or self.replay is self.method or answer.response_time is None:
+        if self.replay is None or answer.jobs or answer.response_time is None:
             return answer.jobs
         if self.replay.fitted.refusal_of(scenario):
             return None
@@ -136,12 +144,12 @@ class Asker:
 
     def _by_the_laws(self, scenario: Scenario, refusal: Refusal) -> Prediction:
         """With no answer from the method, the demands still give the bottleneck and its ceiling."""
-        if isinstance(self.method, Refusal) or self.method.fitted.refusal_of(scenario):
+        if isinstance(self.method, Refusal) or self.method.fitted.refusal_of(scenario) or _has_clients(scenario):
             return Prediction(scenario.text, suggested=scenario.is_suggested, note=f"Cannot tell: {refusal.reason}.")
         fitted = self.method.fitted
-        limit = find_limit(network := as_one_class(fitted.changed(scenario)), fitted)
+        network, limit = as_one_class(fitted.changed(scenario)), self.method.limit_in(scenario)
         note = f"Cannot tell: {(limit.refusal or refusal).reason}."
-        if limit.refusal:
+        if limit.ceiling is None and (limit.refusal or self.method.follows_jobs):
             return Prediction(scenario.text, suggested=scenario.is_suggested, note=note)
         is_closed = bool(network.users or fitted.threads)
         is_below = is_closed or (limit.utilization or 0) < 1
@@ -163,14 +171,19 @@ class Asker:
         self, scenario: Scenario, answer: Answer, replayed: ReplayedJobs | None, is_beyond: bool
     ) -> dict[str, Any]:
         """Spans chance, the trial's miss, the doubt in speed and, beyond the loads seen, the other methods."""
-        assert isinstance(self.method, Method) and answer.throughput is not None and answer.response_time is not None
+        method = self.method_for(scenario)
+        assert method is not None and answer.throughput is not None and answer.response_time is not None
         others = []
         if (doubt := self.speed_doubt) and doubt.device == answer.limit.device:
             for factor in doubt.at(answer.limit.utilization or 0):
                 changes = (*scenario.changes, Change("speed", factor, doubt.device))
-                others.append(self.method.answer(replace(scenario, changes=changes), Effort.MEANS))
-        rivals = [each for each in self.passed if is_beyond and each is not self.method and each is not self.replay]
-        others += [each.answer(scenario, Effort.MEANS) for each in rivals if not each.fitted.refusal_of(scenario)]
+                others.append(method.answer(replace(scenario, changes=changes), Effort.MEANS))
+        rivals = [each for each in self.passed if is_beyond and each is not method and each is not self.replay]
+        others += [
+            each.answer(scenario, Effort.MEANS)
+            for each in rivals
+            if each.knows(scenario) and not each.fitted.refusal_of(scenario)
+        ]
         answers = [each for each in others if isinstance(each, Answer)]
         times = [each.response_time for each in answers]
         if is_beyond and replayed and replayed is not answer.jobs:
@@ -203,6 +216,10 @@ class Asker:
             "lost": jobs.lost,
             "peak_backlog": round(jobs.peak_backlog),
         }
+
+
+def _has_clients(scenario: Scenario) -> bool:
+    return any(each.is_on_clients for each in scenario.changes)
 
 
 def _is_below_saturation(answer: Answer) -> bool:

@@ -8,16 +8,14 @@ from qnlog.forecast.ask.asker import Asker
 from qnlog.forecast.ask.reach import spanning
 from qnlog.forecast.fit.bootstrap import ConfidenceInterval
 from qnlog.forecast.fit.observations import Observations
-from qnlog.forecast.methods.bottleneck import Limit
+from qnlog.forecast.methods.bottleneck import NEAR_TIE, Limit, knee_of
+from qnlog.forecast.methods.method import Method
 from qnlog.forecast.refusal import Refusal
 from qnlog.formatting import known
 from qnlog.measure.curve.measured_curve import sustained_rate
 from qnlog.measure.tables.remarks import IMPOSSIBLE_UTILIZATION
 from qnlog.model.network import total_users
 from qnlog.model.solver import as_one_class
-
-# A device within this share of the bottleneck's demand is the next limit after almost any upgrade.
-_NEAR_TIE = 0.9
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,8 @@ class Bottleneck:
 
     `headroom` is the share by which throughput can grow. `rivals` have an unknown capacity, and could saturate first.
     `reason` says why something is None. `sustained_throughput` is the highest rate held with no backlog or slowing.
+
+    In traces it is the pool whose growth raises the ceiling most, and it `limits_with` others that raise it too.
     """
 
     device: str | None = None
@@ -38,6 +38,7 @@ class Bottleneck:
     reason: str | None = None
     max_throughput_interval: ConfidenceInterval | None = None
     sustained_throughput: float | None = None
+    limits_with: tuple[str, ...] = ()
 
 
 def find_bottleneck(asker: Asker, is_steady: bool) -> Bottleneck:
@@ -52,7 +53,9 @@ def find_bottleneck(asker: Asker, is_steady: bool) -> Bottleneck:
         if not limit.rivals:
             return Bottleneck(reason="every device is a delay, so none can saturate", sustained_throughput=sustained)
         # With never more than one job in service, the share of time busy is known though the capacity is not.
-        suspect = limit.rivals[0] if fitted.shown_servers[limit.rivals[0]] == 1 else None
+        replicas = fitted.replicas_of(limit.rivals[0])
+        is_alone = fitted.shown_servers.get(limit.rivals[0]) == 1 and not (replicas and replicas.count > 1)
+        suspect = limit.rivals[0] if is_alone else None
         return Bottleneck(
             device=suspect,
             utilization=limit.throughput * network[suspect].demand if suspect else None,
@@ -60,9 +63,9 @@ def find_bottleneck(asker: Asker, is_steady: bool) -> Bottleneck:
             reason="the log does not show how many servers there are at the busiest devices",
             sustained_throughput=sustained,
         )
-    knee = fitted.threads * limit.ceiling / network.arrival_rate if fitted.threads else network.knee
+    knee = fitted.threads * limit.ceiling / network.arrival_rate if fitted.threads else knee_of(network, limit)
     is_mixed = bool(total_users(fitted.model)) and network.users is None
-    first, *others = network.ranking
+    siblings = replicas.devices if (replicas := fitted.replicas_of(limit.device)) else []
     # The model's is of the work offered, as `headroom` is. The table's is of the work done.
     measured = seen and known(seen.table["utilization"].get(limit.device))
     return Bottleneck(
@@ -71,7 +74,8 @@ def find_bottleneck(asker: Asker, is_steady: bool) -> Bottleneck:
         knee=knee if is_steady and asker.has_light_load and not is_mixed else None,
         utilization=measured or limit.utilization,
         headroom=limit.ceiling / limit.throughput - 1,
-        near_ties=tuple(each.name for each in others if each.demand_per_server >= _NEAR_TIE * first.demand_per_server),
+        near_ties=tuple(name for name in limit.near_ties if name not in siblings),
+        limits_with=limit.partners,
         rivals=limit.rivals,
         max_throughput_interval=_interval(asker, seen, limit.ceiling) if seen else None,
         sustained_throughput=sustained,
@@ -82,6 +86,8 @@ def _interval(asker: Asker, seen: Observations, ceiling: float) -> ConfidenceInt
     """Chance, the doubt in an estimated speed, and the ceilings of the other methods that passed."""
     doubt, flow = asker.speed_doubt, seen.flow_at(asker.limit.device)
     chance = seen.draws.of_ceiling(asker.network) if seen.draws and flow and not flow.servers.capacity else None
+    assert isinstance(asker.method, Method)
+    chance = asker.method.ceiling_interval(asker.limit) or chance
     others = [as_one_class(each.fitted.model).max_throughput for each in asker.passed if each is not asker.method]
     others += [ceiling * doubt.slower, ceiling * doubt.faster] if doubt else []
     return spanning(chance, ceiling, [each for each in others if each])
@@ -106,7 +112,7 @@ def _busiest_device(seen: Observations, reason: str) -> Bottleneck:
         device=flow.name,
         utilization=highest,
         headroom=1 / highest - 1 if flow.servers.is_capacity_known and highest <= IMPOSSIBLE_UTILIZATION else None,
-        near_ties=tuple(name for name in busy.index[1:] if busy[name] >= _NEAR_TIE * highest),
+        near_ties=tuple(name for name in busy.index[1:] if busy[name] >= NEAR_TIE * highest),
         reason=reason,
         sustained_throughput=sustained,
     )

@@ -16,13 +16,16 @@ from qnlog.forecast.ask.ladder import ladder_table
 from qnlog.forecast.ask.overloads import busiest_window_rate, explain_overloads
 from qnlog.forecast.ask.plotted_curves import load_curve, users_curve
 from qnlog.forecast.ask.prediction_row import Prediction, prediction_table
+from qnlog.forecast.ask.replica_loss import Replicas, replica_sets
 from qnlog.forecast.ask.sizing import Sizing, Targets, size_for_targets
+from qnlog.forecast.fit.fitted_model import FittedModel
+from qnlog.forecast.methods.bottleneck import bounds_of
 from qnlog.forecast.methods.method import Effort, Method
 from qnlog.forecast.methods.solver import Solver
 from qnlog.forecast.modelfile.model_writer import describe_model
-from qnlog.forecast.scenarios import NO_CHANGE, Scenario, suggest_scenarios
+from qnlog.forecast.scenarios import NO_CHANGE, Scenario, suggest_remedies, suggest_scenarios
 from qnlog.formatting import count, duration, known, listing, rate, shorten
-from qnlog.model import Bounds, asymptotic_bounds, balanced_job_bounds
+from qnlog.model import Bounds, balanced_job_bounds
 from qnlog.model.network import Network, total_users
 from qnlog.thresholds import NEARLY_SATURATED
 
@@ -70,6 +73,7 @@ class Forecast:
     warnings: tuple[str, ...]
     unchanged: Prediction | None = field(default=None, kw_only=True)
     is_extrapolated: bool = field(default=False, kw_only=True)
+    replica_sets: tuple[Replicas, ...] = field(default=(), kw_only=True)
 
 
 def make_forecast(asker: Asker, asked: list[Scenario], targets: Targets) -> Forecast:
@@ -79,16 +83,20 @@ def make_forecast(asker: Asker, asked: list[Scenario], targets: Targets) -> Fore
     baseline, ceiling = _baseline(asker, today), bottleneck.max_throughput
     users, overload = baseline.users or 0, baseline.overload_arrival_rate
     suggested = []
-    if method and ceiling:
-        suggested = suggest_scenarios(
-            asker.network, users, overload and overload / asker.limit.throughput, not is_steady
-        )
+    if method and ceiling and bottleneck.device:
+        replicas = method.fitted.replicas_of(bottleneck.device)
+        remedies = suggest_remedies(asker.network[bottleneck.device], replicas, not is_steady)
+        suggested = suggest_scenarios(asker.network, remedies, users, overload and overload / asker.limit.throughput)
     suggested = [each for each in suggested if each.changes not in [other.changes for other in asked]]
     sized = [NO_CHANGE, *asked, *(each for each in suggested if each.is_at_overload and len(each.changes) == 1)]
     predictions = side_by_side(asker.predict, asked + suggested)
     has_curves = bool(ceiling) and is_steady and today.method is not None
     # The model file is the solver's, with its scaled waits, even if another method did better.
     stored = method if isinstance(method, Solver) else next((m for m in asker.passed if isinstance(m, Solver)), method)
+    # Holding times count a call again at each of its callers, so the file has the self times.
+    in_file = (
+        seen.demands if seen and seen.measurement.calls and not isinstance(stored, Solver) else stored and stored.fitted
+    )
     is_extrapolated = bool(ceiling and asker.speed_doubt and asker.speed_doubt.busiest < NEARLY_SATURATED)
     return Forecast(
         baseline,
@@ -99,10 +107,13 @@ def make_forecast(asker: Asker, asked: list[Scenario], targets: Targets) -> Fore
         sizing=tuple(size_for_targets(asker, each, targets) for each in sized if targets.mean or targets.goals),
         users_curve=users_curve(asker, [each.users or 0 for each in predictions]) if has_curves else None,
         load_curve=load_curve(asker) if has_curves and not users else None,
-        model=describe_model(stored.fitted.model, stored.fitted.shown_servers) if stored else None,
+        model=describe_model(in_file.model, in_file.shown_servers)
+        if stored and isinstance(in_file, FittedModel)
+        else None,
         warnings=(*_doubts_from_log(asker, today), *_warnings(method, bottleneck, is_extrapolated)) if method else (),
         unchanged=today,
         is_extrapolated=is_extrapolated,
+        replica_sets=replica_sets(asker),
     )
 
 
@@ -129,7 +140,7 @@ def _baseline(asker: Asker, today: Prediction) -> Baseline:
         busiest_window_arrival_rate=None if measurement.threads else busiest_window_rate(measurement),
         overload_arrival_rate=overload,
         # Replay accounts for the backlogs and losses that it gives back.
-        unexplained=() if asker.replay is asker.method else unexplained,
+        unexplained=() if isinstance(asker.method, Method) and asker.method.follows_jobs else unexplained,
         left_out=tuple(Interval(moment(start), moment(end)) for start, end in runs_of(~seen.baseline)),
     )
 
@@ -137,16 +148,15 @@ def _baseline(asker: Asker, today: Prediction) -> Baseline:
 def _bounds(asker: Asker, method: Method) -> tuple[Bounds, Bounds]:
     """The asymptotic bounds need only demands and pools. The balanced ones need the solvers' assumptions too."""
     network, model = asker.network, method.fitted.model
-    if asker.limit.refusal:
-        return Bounds(response_time_lower=network.total_demand), Bounds()
     is_solved = isinstance(method, Solver) and (isinstance(model, Network) or not total_users(model))
-    return asymptotic_bounds(network), balanced_job_bounds(network) if is_solved else Bounds()
+    is_balanced = is_solved and not asker.limit.refusal
+    return bounds_of(network, asker.limit), balanced_job_bounds(network) if is_balanced else Bounds()
 
 
 def _doubts_from_log(asker: Asker, today: Prediction) -> Iterator[str]:
     if (seen := asker.seen) is None:
         return
-    if seen.is_unbalanced and asker.method is not asker.replay:
+    if seen.is_unbalanced and not (isinstance(asker.method, Method) and asker.method.follows_jobs):
         yield "Too few windows were balanced to fit the model on, so it uses them all. Treat it as rough."
     missed = []
     for name, own in today.classes.items():

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qnlog.engine.beside import side_by_side
 from qnlog.forecast.ask.asker import Asker
+from qnlog.forecast.methods.bottleneck import bounds_of, knee_of
 from qnlog.forecast.methods.method import Answer, Effort, Method
 from qnlog.forecast.methods.solver import Solver
 from qnlog.forecast.scenarios import Scenario, scenario_of
@@ -26,7 +27,7 @@ def users_curve(asker: Asker, marks: list[int]) -> pd.DataFrame | None:
     assert isinstance(asker.method, Method)
     fitted = asker.method.fitted
     marks = [total_users(fitted.model), *marks]
-    most = min(max(ceil(2.5 * (asker.network.knee or 0)), ceil(1.1 * max(marks)), 10), MAX_USERS)
+    most = min(max(ceil(2.5 * (knee_of(asker.network, asker.limit) or 0)), ceil(1.1 * max(marks)), 10), MAX_USERS)
 
     def with_users(users: int) -> Scenario:
         return scenario_of([Change("users", users), *[Change("think", 0)] * bool(fitted.threads)])
@@ -38,14 +39,20 @@ def users_curve(asker: Asker, marks: list[int]) -> pd.DataFrame | None:
     is_exact = isinstance(fullest, Network) and choose_method(problem_of(fullest), "auto") == "exact_mva"
     if isinstance(asker.method, Solver) and isinstance(fullest, Network) and is_exact and asker.has_light_load:
         curve, counts = mva_curve(fullest), spread(_POINTS_OF_MVA)
-        points = [(n, curve.throughput[n - 1], curve.response_time[n - 1], replace(fullest, users=n)) for n in counts]
+        points = [
+            (n, curve.throughput[n - 1], curve.response_time[n - 1], asymptotic_bounds(replace(fullest, users=n)))
+            for n in counts
+        ]
     else:
         counts = spread(_points(asker))
         answers = _answers(asker, dict(zip(counts, map(with_users, counts), strict=True)))
-        points = [(int(n), each.throughput, each.response_time, each.network) for n, each in answers.items()]
+        points = [
+            (int(n), each.throughput, each.response_time, bounds_of(each.network, each.limit))
+            for n, each in answers.items()
+        ]
     table = pd.DataFrame(
-        {"users": users, "throughput": throughput, "response_time": response_time, **asdict(asymptotic_bounds(blend))}
-        for users, throughput, response_time, blend in points
+        {"users": users, "throughput": throughput, "response_time": response_time, **asdict(bounds)}
+        for users, throughput, response_time, bounds in points
     )
     return table.astype(dict.fromkeys(table.columns[1:], float)) if points else None
 
@@ -62,7 +69,7 @@ def load_curve(asker: Asker) -> pd.DataFrame | None:
 
 
 def _points(asker: Asker) -> int:
-    return _POINTS_REPLAYED if asker.method is asker.replay else _POINTS_SOLVED
+    return _POINTS_REPLAYED if isinstance(asker.method, Method) and asker.method.follows_jobs else _POINTS_SOLVED
 
 
 def _answers(asker: Asker, scenarios: dict[float, Scenario]) -> dict[float, Answer]:

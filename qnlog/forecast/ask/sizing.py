@@ -11,7 +11,6 @@ import numpy as np
 from qnlog.forecast.ask.asker import Asker
 from qnlog.forecast.ask.staffing_plan import staffing_plan
 from qnlog.forecast.fit.fitted_model import FittedModel
-from qnlog.forecast.fit.replayable_log import ReplayableLog
 from qnlog.forecast.methods.bottleneck import strain_notes
 from qnlog.forecast.methods.method import Answer, Effort, Method
 from qnlog.forecast.methods.replay import VISITS_FOR_A_SHAPE
@@ -77,9 +76,9 @@ class Targets:
 
 
 def size_for_targets(asker: Asker, scenario: Scenario, targets: Targets) -> Sizing:
-    mean, log = targets.as_mean or targets.mean, asker.seen and asker.seen.jobs
+    mean, log = targets.as_mean or targets.mean, asker.seen and asker.seen.single_jobs
     measured = {}
-    if isinstance(log, ReplayableLog) and not scenario.changes:
+    if log and not scenario.changes:
         measured = {goal.text: log.measured(goal, whole_period=True) for goal in targets.goals}
     asked: dict[str, Any] = {
         "change": scenario.text or None,
@@ -93,6 +92,7 @@ def size_for_targets(asker: Asker, scenario: Scenario, targets: Targets) -> Sizi
         return Sizing(**asked, note=f"Cannot tell: {refusal.reason}.")
     assert isinstance(asker.method, Method) and isinstance(answer, Answer)
     is_solved = targets.as_mean and isinstance(asker.method, Solver) and not asker.method.fitted.threads
+    is_solved = is_solved and asker.method_for(scenario) is asker.method
     found = _solved(asker.method.fitted, scenario, targets) if is_solved else searcher.limits(answer)
     notes = strain_notes(asker.method.fitted, answer.network, _highest_throughput(found, answer, mean))
     if asker.seen and not asker.seen.rates.response_time > 0 and not scenario.changes:
@@ -149,7 +149,7 @@ class _Search:
             return answer.limit.refusal or self._too_close_to_call()
         if seen is None:
             return Refusal("percentiles, waits and losses need a log to replay. Give --target mean=TIME")
-        if asker.replay is None:
+        if asker.replay is None and not asker.method.follows_jobs:
             return Refusal(f"these targets need a replay, and {asker.why_no_replay}")
         if answer.response_time is not None and asker.jobs_of(self.scenario, answer) is None:
             return Refusal("replay does not bear out the model's waits at this load")
@@ -166,7 +166,7 @@ class _Search:
         ]
         for goal in goals:
             logged = seen.rates.response_time if goal.is_mean_response_time else None
-            logged = seen.jobs.measured(goal) if isinstance(seen.jobs, ReplayableLog) else logged
+            logged = seen.single_jobs.measured(goal) if seen.single_jobs else logged
             if logged is not None and logged > goal.limit:
                 shown = percent(logged) if goal.measure == Measure.LOST else duration(logged)
                 return Refusal(f"the model just meets the target, but the log shows {shown} at this load")

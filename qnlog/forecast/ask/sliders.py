@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from qnlog.forecast.ask.asker import Asker
+from qnlog.forecast.methods.calls import CALLS_FOR_AN_ANSWER, CallTrees
 from qnlog.forecast.methods.method import Effort, Method
 from qnlog.forecast.methods.replay import VISITS_FOR_A_SHAPE, VISITS_FOR_AN_ANSWER
 from qnlog.forecast.refusal import Refusal
 from qnlog.forecast.scenarios import Scenario, scenario_of
+from qnlog.measure.replicas import ReplicaSet
 from qnlog.model import Change, Device, Network
-from qnlog.model.exceptions import MAX_SERVERS, MAX_USERS
+from qnlog.model.exceptions import MAX_REPLICAS, MAX_SERVERS, MAX_USERS
 from qnlog.model.network import classes_of, cycle_of, total_users
 
 # Work is counted in replayed visits, and never timed, so that a log always gives the same page. Each of these budgets
@@ -24,6 +26,8 @@ REPLAY_BUDGET, SOLVER_BUDGET = 1_700_000, 1_500_000
 _COST_OF_A_SOLUTION, _COST_OF_A_DEVICE, _COST_OF_A_STATE = 3000, 400, 10
 # So many servers in a state cost one visit more, and so many steps of a cycle one solution more.
 _SERVERS_A_VISIT, _STEPS_A_SOLUTION = 15, 24
+# Trees of calls are never copied, so that so many calls cost what one visit does.
+_CALLS_A_VISIT = 4
 # The load slider ends this far past the ceiling, within these factors of today's load.
 _PAST_THE_CEILING, _MIN_TOP, _MAX_TOP = 1.5, 1.5, 20
 _LIGHTER, _HEAVIER_LOADS = 0.75, 4
@@ -77,7 +81,7 @@ def _within_budget(asker: Asker, sliders: list[Slider]) -> Iterator[tuple[Positi
     for position in sorted(product(*(range(len(each.stops)) for each in sliders)), key=distance):
         scenario = scenario_of([each.stops[at] for at, each in zip(position, sliders, strict=True) if at != each.start])
         solver_left -= _solver_cost(asker, scenario)
-        if solver_left < 0 or (replay_left < 0 and asker.method is asker.replay):
+        if solver_left < 0 or (replay_left < 0 and isinstance(asker.method, Method) and asker.method.follows_jobs):
             return
         yield position, scenario, Effort.TAILS if replay_left >= 0 else Effort.MEANS
         replay_left -= _replay_cost(asker, scenario) if replay_left >= 0 else 0
@@ -85,7 +89,17 @@ def _within_budget(asker: Asker, sliders: list[Slider]) -> Iterator[tuple[Positi
 
 def _sliders(asker: Asker, at_ceiling: float) -> list[Slider]:
     network = asker.network
-    first, *others = network.ranking
+    limit = asker.limit
+    first, *others = sorted(
+        network.ranking, key=lambda each: (each.name != limit.device, each.name not in limit.partners)
+    )
+    assert isinstance(asker.method, Method)
+    if (replicas := asker.method.fitted.replicas_of(first.name)) and replicas.is_a_device:
+        return [
+            _load_slider(network, at_ceiling),
+            _slider("speed", replicas.name, set(_SPEEDS), 1),
+            _replica_slider(replicas),
+        ]
     sliders = [_load_slider(network, at_ceiling), *_device_sliders(asker, first, is_first=True)]
     if others and others[0].demand_per_server >= _MATTERS * first.demand_per_server:
         sliders += _device_sliders(asker, others[0], is_first=False)
@@ -111,9 +125,17 @@ def _device_sliders(asker: Asker, device: Device, is_first: bool) -> list[Slider
         ]
     if device.speeds or not device.servers:
         return [speed]
+    assert isinstance(asker.method, Method)
+    if is_first and (replicas := asker.method.fitted.replicas_of(device.name)) and replicas.count > 1:
+        return [_replica_slider(replicas), speed]
     now, step = device.servers, math.ceil(device.servers / 4)
     counts = {now - step, now + step, max(2 * now, now + 2)} if is_first else {now + step}
     return [_slider("servers", device.name, {each for each in counts if 1 <= each <= MAX_SERVERS}, now), speed]
+
+
+def _replica_slider(replicas: ReplicaSet) -> Slider:
+    now = replicas.count
+    return _slider("replicas", replicas.name, {now - 1, now + math.ceil(now / 4), min(2 * now, MAX_REPLICAS)}, now)
 
 
 def _slider(quantity: str, device: str | None, values: set[float] | set[int], now: float) -> Slider:
@@ -137,6 +159,8 @@ def _solver_cost(asker: Asker, scenario: Scenario) -> float:
 
 
 def _replay_cost(asker: Asker, scenario: Scenario) -> float:
+    if isinstance(asker.method, CallTrees):
+        return max(CALLS_FOR_AN_ANSWER, len(asker.method.log.trees)) / _CALLS_A_VISIT
     if asker.replay is None or asker.replay.fitted.refusal_of(scenario):
         return 0
     visits = VISITS_FOR_AN_ANSWER if asker.method is asker.replay else VISITS_FOR_A_SHAPE

@@ -51,7 +51,7 @@ def run_backtest(choice: Choice, seen: Observations, device: str | None) -> tupl
     is_closed = not loads.is_open[busy].any()
     predicted = float(np.average(foretold.throughput[busy], weights=loads.seconds[busy])) if is_closed else None
     utilization, own = Agreement(), {each.name: each for each in as_one_class(demands.model).ranking}.get(device)
-    if own and not own.speeds:
+    if own and not own.speeds and not seen.measurement.calls:
         measured = device_table(seen.measurement, loads.blocks.mask(busy))["utilization"][device]
         utilization = compared(float(measured), (predicted or done) * own.demand_per_server)
     return Backtest(load_ratio, compared(done, predicted), miss.agreement, device, utilization), miss.beyond_chance

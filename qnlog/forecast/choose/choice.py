@@ -10,22 +10,22 @@ from qnlog.forecast.choose.trial import Trial, logged_loads, run_trial
 from qnlog.forecast.fit.logged_system import NOTABLE_LOSSES
 from qnlog.forecast.fit.observations import Observations
 from qnlog.forecast.fit.replay_check import Agreement, ReplayCheck, ReplayStatus
-from qnlog.forecast.methods.bottleneck import find_limit
 from qnlog.forecast.methods.bounds import BoundsOnly
+from qnlog.forecast.methods.calls import CallTrees
 from qnlog.forecast.methods.curve import Curve
 from qnlog.forecast.methods.method import Loads, Method
 from qnlog.forecast.methods.no_limit import NoLimit
 from qnlog.forecast.methods.replay import Replay
 from qnlog.forecast.methods.solver import MeasuredRates, Solver
 from qnlog.forecast.refusal import Refusal
+from qnlog.forecast.scenarios import NO_CHANGE
 from qnlog.formatting import duration, percent, rate
 from qnlog.labels import Label
 from qnlog.measure.curve.measured_curve import sustained_rate
-from qnlog.model.solver import as_one_class
 from qnlog.thresholds import NEARLY_SATURATED
 
 # In order of preference, where they do equally well.
-METHODS: tuple[type[Method], ...] = (NoLimit, Solver, Curve, Replay, MeasuredRates)
+METHODS: tuple[type[Method], ...] = (NoLimit, Solver, Curve, Replay, MeasuredRates, CallTrees)
 # With no change, a method must give back the log this closely, or its what-ifs would start from another system.
 _THROUGHPUT_WITHIN, _RESPONSE_TIME_WITHIN = 0.1, 0.15
 # A method does as well as the best if its error beyond chance is no more than this above that one's.
@@ -90,6 +90,8 @@ def choose_method(seen: Observations) -> Choice:
         if seen.replay_check.status == ReplayStatus.NOT_POSSIBLE:
             fix = "Log each job's id, arrival, start and end"
         why = f"no method accounts for the waiting (solver: {reasons[Solver]}; replay: {reasons[Replay]}). {fix}"
+        if seen.measurement.calls:
+            why = f"the calls could not be replayed: {reasons[CallTrees]}. Check --servers and --sample-rate"
         best = Candidate(BoundsOnly, BoundsOnly.fit(seen, why_no_other=why))
     return Choice(best, tuple(candidates), loads)
 
@@ -112,7 +114,7 @@ def try_method(seen: Observations, loads: Loads | None, kind: type[Method]) -> C
 
 def contradiction_of(method: Method, seen: Observations) -> Refusal | None:
     """Refutes a method whose ceiling the log has passed, or which with no change does not give back the baseline."""
-    limit = find_limit(as_one_class(method.fitted.model), method.fitted)
+    limit = method.limit_in(NO_CHANGE)
     logged, curve = seen.rates, seen.measurement.curve
     flow, reached = seen.flow_at(limit.device), _SAME_RATE * logged.throughput
     if curve and flow and flow.servers.is_estimate:
@@ -121,7 +123,7 @@ def contradiction_of(method: Method, seen: Observations) -> Refusal | None:
     if limit.ceiling and limit.ceiling < reached:
         return Refusal(f"its ceiling of {rate(limit.ceiling)} is below a rate that the log sustained", is_refuted=True)
     loses_jobs = seen.table["drops"].sum() > NOTABLE_LOSSES * seen.table["completions"].sum()
-    if loses_jobs and isinstance(method, Replay):
+    if (loses_jobs or (seen.replay_check.lost.measured or 0) > NOTABLE_LOSSES) and method.follows_jobs:
         return None
     if isinstance(answer := method.unchanged, Refusal):
         return answer if logged.response_time > 0 or not isinstance(method, NoLimit) else None

@@ -13,7 +13,6 @@ from qnlog.forecast.choose.choice import Choice
 from qnlog.forecast.choose.trial import WIDE_RANGE
 from qnlog.forecast.fit.observations import Observations
 from qnlog.forecast.fit.replay_check import ReplayStatus
-from qnlog.forecast.methods.replay import Replay
 from qnlog.forecast.refusal import Refusal
 from qnlog.formatting import listing, percent, shorten
 from qnlog.labels import Label
@@ -49,7 +48,7 @@ def judge_trust(
             return Trust(TrustLevel.LOW, "the log is too short, or too far out of balance, to try a method on")
         return Trust(TrustLevel.MODERATE, "the log shows no waiting to check against")
 
-    curve, flow, is_replayed = seen.measurement.curve, seen.flow_at(found.device), isinstance(method, Replay)
+    curve, flow, is_replayed = seen.measurement.curve, seen.flow_at(found.device), method.follows_jobs
     plateau = curve.fit if curve and curve.baseline and curve.is_saturated else None
     # A ceiling that was reached needs no forecast of a heavier load.
     is_tested = plateau is None and bool(trial.by_load) and (backtest.load_ratio or 0) >= WIDE_RANGE
@@ -61,11 +60,14 @@ def judge_trust(
     uncorrected = [each.title for each in failed if not each.is_corrected]
     # Replay has no use for balance, or for the assumptions that the solvers' waits are scaled for.
     violated = uncorrected if is_replayed else [each.title for each in failed if each is not CHECKS["flow_balance"]]
+    graph = seen.measurement.calls
+    hidden = [each.name for each in graph.pools if each.service.pools and not each.shows_waits] if graph else []
     low = {
         "too little of the log was in balance": seen.is_unbalanced and not is_replayed,
         f"the model cannot account for {listing(forecast.baseline.unexplained, most=1)}": forecast.baseline.unexplained,
         missed: error > _POOR,
         backtest_missed: backtest_error > _POOR,
+        f"waiting at {listing(hidden, most=1)} does not show in the traces": hidden,
         "demand rises with load": seen.shape.is_demand_rising,
         seen.replay_check.reason: seen.replay_check.status == ReplayStatus.DIFFERS and not plateau,
         f"{listing(uncorrected, most=2)} did not hold": uncorrected and not (is_tested or is_replayed),
@@ -73,6 +75,7 @@ def judge_trust(
     moderate = {
         "lines are missing from the log": seen.table["lost_lines"].sum()
         > LOST_LINE_SHARE * seen.table["completions"].sum(),
+        "the traces are a sample, so the sizes of the pools are as given": graph and seen.measurement.sample_rate,
         f"{listing(violated, most=2)} did not hold": violated,
         missed: error > _GOOD,
         backtest_missed: backtest_error > _GOOD,

@@ -100,7 +100,7 @@ _SAME_DEMAND = 0.02
 
 
 def find_load_shape(measurement: Measurement, slices: Array) -> LoadShape:
-    queues = [flow for flow in measurement.devices if flow.servers.is_capacity_known and flow.busy_time.sum() > 0]
+    queues = [flow for flow in measurement.devices if flow.servers.is_capacity_known and flow.occupied.sum() > 0]
     if (steps := _steps_of(measurement, slices)) is None:
         return LoadShape()
     seconds, jobs = steps.total(measurement.grid.seconds), steps.total(entering(measurement))
@@ -174,7 +174,7 @@ def _daily_peak(measurement: Measurement, slices: Array, queues: list[DeviceFlow
             np.bincount(hour, each * is_chosen) for each in (capacity, occupancy.by_bin("completions", bins))
         )
         busy = np.bincount(hour, occupancy.by_bin("busy", bins) * is_chosen) / SECOND
-        busy = busy if busy.any() else visits * flow.busy_time.sum() / max(flow.completed.sum(), 1)
+        busy = busy if busy.any() else visits * flow.occupied.sum() / max(flow.completed.sum(), 1)
         if not (
             usable := (visits >= MIN_SAMPLE)
             & (capacity >= np.median(capacity[visits > 0]) / 2 if visits.any() else False)
@@ -229,7 +229,7 @@ def without_noise(amounts: Array, seconds: Array, least_dispersion: float) -> Ar
 def _utilization(flow: DeviceFlow, steps: Blocks, seconds: Array, measurement: Measurement) -> Array:
     """By step. Where service times did not really change, their mean stands for them all, as it is far surer."""
     watched = steps.total(measurement.grid.seconds * flow.watched.get("busy_time", True))
-    busy, visits = steps.total(flow.busy_time), steps.total(flow.completed)
+    busy, visits = steps.total(flow.occupied), steps.total(flow.completed)
     mean = busy.sum() / watched.sum() / (flow.servers.count or 1)
     if flow.servers.schedule:
         capacity = steps.total(flow.servers.seconds(measurement.grid))
@@ -285,7 +285,9 @@ _FEW_STEPS_EXCESS = 8
 def _rising_demands(measurement: Measurement, steps: Blocks, loads: Array) -> list[str]:
     order, third = np.argsort(loads, kind="stable"), max(len(loads) // 3, 2)
     done, risen = measurement.system.done, {}
-    for flow in measurement.devices:
+    # A caller's self time holds the waits of its calls, which rise with load anyway.
+    callers = measurement.calls.callers if measurement.calls else ()
+    for flow in (flow for flow in measurement.devices if flow.name not in callers):
         busy, jobs = steps.total(flow.busy_time), steps.total(done * flow.watched.get("busy_time", True))
         sides = [(busy[side], jobs[side]) for side in (order[:third], order[-third:])]
         if not all(work.sum() > 0 and count.sum() > 0 for work, count in sides):

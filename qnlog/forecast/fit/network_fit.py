@@ -98,6 +98,7 @@ def fit_network(
         slowdowns=slowdowns,
         has_time_unseen=has_time_unseen,
         warnings=tuple(warnings),
+        replicas=measurement.replicas,
     )
 
 

@@ -17,6 +17,7 @@ from qnlog.forecast.fit.bootstrap import Draws, draw
 from qnlog.forecast.fit.class_fit import fit_classes
 from qnlog.forecast.fit.fitted_model import FittedModel
 from qnlog.forecast.fit.load_shape import LoadShape, find_load_shape
+from qnlog.forecast.fit.logged_calls import LoggedCalls, logged_calls
 from qnlog.forecast.fit.logged_system import beyond_the_solvers
 from qnlog.forecast.fit.network_fit import fit_network
 from qnlog.forecast.fit.replay_check import ReplayCheck, check_replay
@@ -59,6 +60,7 @@ class Observations:
     draws: Draws | None
     jobs: ReplayableLog | Refusal
     replay_check: ReplayCheck
+    calls: LoggedCalls | Refusal
 
     @property
     def measurement(self) -> Measurement:
@@ -78,6 +80,11 @@ class Observations:
             if flow.name in violated or (flow is pools[0] and pace_depends_on_queue(flow, evidence))
         ]
 
+    @property
+    def single_jobs(self) -> ReplayableLog | LoggedCalls | None:
+        """The logged jobs or traces, where either can be replayed."""
+        return next((each for each in (self.jobs, self.calls) if not isinstance(each, Refusal)), None)
+
     def flow_at(self, device: str | None) -> DeviceFlow | None:
         return next((flow for flow in self.measurement.devices if flow.name == device), None)
 
@@ -93,7 +100,7 @@ def observe(
     evidence = Evidence(measurement, measurement.detail, balance, workload.kind != WorkloadKind.OPEN)
     with Beside() as beside:
         checking = beside.start(check_assumptions, evidence)
-        jobs = replayable_log(evidence, slices)
+        jobs, calls = replayable_log(evidence, slices), logged_calls(measurement, slices)
         demands = fit_network(measurement, slices, workload, is_unbalanced)
         if isinstance(demands, FittedModel):
             demands = fit_classes(demands, measurement, classes, slices, workload, is_unbalanced, options)
@@ -114,7 +121,8 @@ def observe(
             demands=demands,
             draws=draw(measurement, slices, shape.cycle is not None, estimated_users),
             jobs=jobs,
-            replay_check=check_replay(jobs),
+            replay_check=calls.check if isinstance(calls, LoggedCalls) else check_replay(jobs),
+            calls=calls,
             assumptions=checking.result(),
         )
 

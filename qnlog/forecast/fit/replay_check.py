@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qnlog.engine.rows import Rows, take
 from qnlog.forecast.fit.replayable_log import ReplayableLog
 from qnlog.forecast.refusal import Refusal
 from qnlog.formatting import duration, known, percent
@@ -60,14 +61,24 @@ def check_replay(log: ReplayableLog | Refusal) -> ReplayCheck:
     # A sample cuts a backlog off from its beginning.
     counted &= system.in_baseline | (share == 1)
     replayed = run_jobs(system.jobs, system.pools, np.arange(len(system.jobs)))
-    then, now = counted & ~logged["is_lost"], counted & ~replayed.is_lost
+    now = {
+        "response": replayed.end - replayed.arrival + system.overhead,
+        "wait": replayed.waits,
+        "is_lost": replayed.is_lost,
+    }
+    return compare_replay(take(logged, counted), take(now, counted), share)
+
+
+def compare_replay(logged: Rows, replayed: Rows, share: float) -> ReplayCheck:
+    """Each has the same jobs' `response`, `wait` and `is_lost`."""
+    then, now = ~logged["is_lost"], ~replayed["is_lost"]
     if min(then.sum(), now.sum()) < MIN_SAMPLE:
         return ReplayCheck(ReplayStatus.NOT_POSSIBLE, "too few jobs were served")
-    measured, predicted = logged["response"][then], (replayed.end - replayed.arrival + system.overhead)[now]
+    measured, predicted = logged["response"][then], replayed["response"][now]
     mean = compared(measured.mean(), predicted.mean())
     p95 = compared(float(np.percentile(measured, 95)), float(np.percentile(predicted, 95)))
-    lost_then, lost_now = float(logged["is_lost"][counted].mean()), float(replayed.is_lost[counted].mean())
-    wait_then, wait_now = logged["wait"][then].mean(), replayed.waits[now].mean()
+    lost_then, lost_now = float((~then).mean()), float((~now).mean())
+    wait_then, wait_now = logged["wait"][then].mean(), replayed["wait"][now].mean()
     misses = {
         f"a mean of {duration(mean.predicted)} for the logged {duration(mean.measured)}": abs(mean.error or 0)
         > _MEAN_WITHIN,

@@ -11,6 +11,7 @@ from qnlog.engine.rows import SECOND, Array, size, take
 from qnlog.forecast.fit.logged_routes import CannotReplayError
 from qnlog.forecast.fit.logged_system import LoggedSystem, logged_system
 from qnlog.forecast.refusal import Refusal
+from qnlog.measure.measurement import Measurement
 from qnlog.measure.tables.quantities import device_table
 from qnlog.model.goals import Goal
 from qnlog.model.replaying.more_load import has_steady_rhythm
@@ -69,20 +70,22 @@ def replayable_log(evidence: Evidence, baseline: Array) -> ReplayableLog | Refus
         {str(name): each for name, each in device_table(measurement, baseline)["utilization"].items()},
         measurement.rates_while_open(baseline).throughput,
         any(each.cause != Cause.MISSING_EVENTS for each in evidence.flow_balance.findings),
-        *_baseline_times(evidence, baseline),
+        *baseline_times(measurement, baseline, evidence.detail.run_starts, evidence.detail.run_length),
     )
 
 
-def _baseline_times(evidence: Evidence, baseline: Array) -> tuple[Array, Array]:
-    grid, hours, detail = evidence.measurement.grid, evidence.measurement.opening_hours, evidence.detail
-    run_ends = detail.run_starts + detail.run_length
-    edges = np.concatenate([grid.edges, detail.run_starts, run_ends, hours.edges if hours else grid.edges])
+def baseline_times(
+    measurement: Measurement, baseline: Array, run_starts: Array, run_length: int
+) -> tuple[Array, Array]:
+    """Returns the intervals of the baseline that are within the sampled runs, and those of them that were open."""
+    grid, hours, run_ends = measurement.grid, measurement.opening_hours, run_starts + run_length
+    edges = np.concatenate([grid.edges, run_starts, run_ends, hours.edges if hours else grid.edges])
     edges = np.unique(edges.clip(grid.edges[0], grid.edges[-1]))
 
     def place(among: Array) -> Array:
         return np.searchsorted(among, edges[:-1], "right") - 1
 
-    is_replayed = baseline[place(grid.edges)] & (edges[:-1] < run_ends[place(detail.run_starts)])
+    is_replayed = baseline[place(grid.edges)] & (edges[:-1] < run_ends[place(run_starts)])
     is_open = is_replayed & (hours.is_open[place(hours.edges)] if hours else True)
     intervals = (np.column_stack([edges[:-1], edges[1:]]) - edges[0]) / SECOND
     return intervals[is_replayed], intervals[is_open]

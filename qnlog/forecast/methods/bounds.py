@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from qnlog.engine.rows import Array
+from qnlog.forecast.fit.holding_times import with_holding_times
 from qnlog.forecast.fit.observations import Observations
 from qnlog.forecast.methods.method import Answer, Effort, Loads, Method, Outcomes
 from qnlog.forecast.refusal import Refusal
@@ -29,6 +30,7 @@ class BoundsOnly(Method):
         """A count of servers that was estimated from waiting goes with the methods that could not account for it."""
         if isinstance(demands := seen.demands, Refusal):
             return demands
+        demands = with_holding_times(seen) if seen.measurement.calls else demands
         busy = seen.table["utilization"]
         if overworked := list(map(str, busy.index[busy > IMPOSSIBLE_UTILIZATION])):
             return Refusal(

@@ -23,10 +23,10 @@ from qnlog.model.replaying.trace import Jobs, by_job, changed, chosen, with_visi
 
 _MAX_REPEATS = 24
 # Fresh logs like this one, whose spread gives an interval. With so many, Student's t is about 2.3.
-_FRESH_LOGS, _T = 10, 2.26
+FRESH_LOGS, _T = 10, 2.26
 _MAX_VISITS = 4_000_000
 # Closed users all begin at once, and take this many jobs each to spread out.
-_WARM_UP_ROUNDS, _MIN_ROUNDS = 5, 25
+WARM_UP_ROUNDS, MIN_ROUNDS = 5, 25
 # Where jobs give up, the work served passes the capacity only by the last queue. Beyond that, they hardly ever do.
 _LAST_QUEUE = 1.05
 
@@ -120,10 +120,8 @@ class ChangedReplay:
 
     def spread(self) -> tuple[float, float]:
         """The factors within which chance leaves the jobs served, and their mean response time, 95% of the time."""
-        outcomes = [self._outcome([self._once(seed, is_fresh=True)]) for seed in range(_FRESH_LOGS)]
-        logs = np.log(np.clip([(each.served, each.mean) for each in outcomes], 1e-12, 1e12))
-        served, mean = np.exp(_T * logs.std(axis=0, ddof=1))
-        return float(served), float(mean)
+        outcomes = [self._outcome([self._once(seed, is_fresh=True)]) for seed in range(FRESH_LOGS)]
+        return spread_of([each.served for each in outcomes]), spread_of([each.mean for each in outcomes])
 
     @cached_property
     def pools(self) -> list[Pool]:
@@ -136,6 +134,12 @@ class ChangedReplay:
             )
         return list(pools.values())
 
+    @property
+    def _clients(self) -> tuple[float | None, int]:
+        """Their timeout, and their tries."""
+        values = {each.quantity: each.value for each in self.changes}
+        return values.get("timeout"), round(values.get("tries", 1))
+
     @cached_property
     def _rows(self) -> Array:
         return np.flatnonzero(self.system.in_baseline | self.whole_period)
@@ -143,13 +147,13 @@ class ChangedReplay:
     @property
     def _jobs_wanted(self) -> float:
         if self.users:
-            return max(min(len(self._rows), self.visits // self.system.jobs.visits.mean()), _MIN_ROUNDS * self.users)
+            return max(min(len(self._rows), self.visits // self.system.jobs.visits.mean()), MIN_ROUNDS * self.users)
         return len(self._rows) * math.prod(max(each.value, 1) for each in self.changes if each.quantity == "load")
 
     @property
     def _visits_wanted(self) -> float:
         factor = math.prod(max(each.value, 1) for each in self.changes if each.quantity == "visits")
-        return float(self.system.jobs.visits[self._rows].mean() * self._jobs_wanted * factor)
+        return float(self.system.jobs.visits[self._rows].mean() * self._jobs_wanted * factor * self._clients[1])
 
     def _once(self, seed: int, is_fresh: bool = False) -> Replay:
         system, random, source = self.system, np.random.default_rng(seed), self._rows
@@ -172,7 +176,7 @@ class ChangedReplay:
         for change in (each for each in self.changes if each.quantity in _ON_VISITS):
             is_there = jobs.pool == [each.name for each in system.pools].index(change.target or "")
             jobs = _ON_VISITS[change.quantity](jobs, is_there, change.value, random)
-        return run_jobs(jobs, self.pools, source, self.users, think)
+        return run_jobs(jobs, self.pools, source, self.users, think, *self._clients)
 
     def _think_times(self, count: int, random: np.random.Generator) -> Array:
         """The logged ones, scaled to the mean wanted. A sample's gaps are no thinking, so they are cut short."""
@@ -186,7 +190,7 @@ class ChangedReplay:
         for run in runs:
             counted = system.in_period[run.source]
             if self.users:
-                counted[: _WARM_UP_ROUNDS * self.users] = counted[-self.users :] = False
+                counted[: WARM_UP_ROUNDS * self.users] = counted[-self.users :] = False
             response = run.end - run.arrival + system.overhead[run.source]
             rows = {"arrival": run.arrival, "response": response, "wait": run.waits, "is_lost": run.is_lost}
             parts.append(take(rows | {"job_class": system.job_class[run.source]}, counted))
@@ -233,6 +237,11 @@ class ChangedReplay:
         return float(np.diff(pool.server_time(intervals.ravel()))[::2].sum())
 
 
+def spread_of(values: list[float]) -> float:
+    """Returns the factor within which one more such value falls 95% of the time. They are from `FRESH_LOGS` logs."""
+    return float(np.exp(_T * np.log(np.clip(values, 1e-12, 1e12)).std(ddof=1)))
+
+
 def _with_more(more: int, servers: int) -> int:
     """A pool that is shut stays so, and one that is open keeps a server."""
     return servers and max(servers + more, 1)
@@ -257,7 +266,7 @@ def _visited_more(jobs: Jobs, is_there: Array, factor: float, random: np.random.
 
 _ON_VISITS = {"speed": _faster, "visits": _visited_more}
 # Users and their think time come with the changed network.
-_KNOWN_CHANGES = {*_ON_VISITS, "servers", "load", "users", "think"}
+_KNOWN_CHANGES = {*_ON_VISITS, "servers", "load", "users", "think", "timeout", "tries"}
 
 
 def _peak_backlog(run: Replay) -> int:

@@ -12,13 +12,16 @@ from qnlog.engine.rows import Array
 from qnlog.forecast.fit.bootstrap import ConfidenceInterval
 from qnlog.forecast.fit.fitted_model import FittedModel
 from qnlog.forecast.fit.observations import Observations
-from qnlog.forecast.methods.bottleneck import Limit
+from qnlog.forecast.methods.bottleneck import Limit, find_limit
 from qnlog.forecast.methods.changed_replay import ReplayedJobs
 from qnlog.forecast.refusal import Refusal
-from qnlog.forecast.scenarios import NO_CHANGE, Scenario
+from qnlog.forecast.scenarios import NO_CHANGE, Scenario, scenario_of
 from qnlog.measure.time_blocks import Blocks
-from qnlog.model import Network, Solution
+from qnlog.model import Change, Network, Solution
+from qnlog.model.ladder import with_next_upgrade
+from qnlog.model.solver import as_one_class
 
+CLIENTS_GIVE_UP = "clients give up, and the work that is done for them in vain crowds out the rest"
 BEHIND_THEIR_TIMER = "The threads wait so long that some fall behind their timer."
 
 
@@ -34,7 +37,8 @@ class Effort(IntEnum):
 class Answer:
     """What a method says of one scenario. `network` is the changed system as one class.
 
-    There is no `response_time` if the scenario is unstable. The intervals cover chance alone.
+    There is no `response_time` if the scenario is unstable, which is for want of capacity unless it says
+    `why_unstable`. The intervals cover chance alone.
     """
 
     method: str
@@ -49,6 +53,7 @@ class Answer:
     peak: dict[str, Any] | None = None
     solution: Solution | None = None
     jobs: ReplayedJobs | None = None
+    why_unstable: str | None = None
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     title: ClassVar[str]
+    follows_jobs: ClassVar[bool] = False
     fitted: FittedModel
 
     @classmethod
@@ -103,6 +109,22 @@ class Method(ABC):
     @abstractmethod
     def foretell(self, loads: Loads) -> Outcomes:
         """Predicts each block of time from its load alone."""
+
+    def knows(self, scenario: Scenario) -> bool:
+        """Whether it follows every kind of change in the scenario."""
+        return not any(each.is_on_clients for each in scenario.changes)
+
+    def limit_in(self, scenario: Scenario, throughput: float | None = None) -> Limit:
+        """Returns the changed system's limit. `throughput` is its arrival rate unless given."""
+        return find_limit(as_one_class(self.fitted.changed(scenario)), self.fitted, throughput)
+
+    def ceiling_interval(self, limit: Limit) -> ConfidenceInterval | None:
+        """Returns what chance leaves open, where that does not follow from the demands."""
+        return None
+
+    def with_next_upgrade(self, changes: tuple[Change, ...]) -> tuple[Change, ...] | None:
+        """Returns these changes, and one that relieves the bottleneck which they leave."""
+        return with_next_upgrade(as_one_class(self.fitted.changed(scenario_of(changes))), changes)
 
     @property
     def doubt(self) -> str | None:

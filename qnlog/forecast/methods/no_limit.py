@@ -7,14 +7,14 @@ from qnlog.forecast.fit.observations import Observations
 from qnlog.forecast.methods.bottleneck import Limit, find_limit
 from qnlog.forecast.methods.solver import Solver
 from qnlog.forecast.refusal import Refusal
-from qnlog.formatting import shorten
+from qnlog.formatting import listing, shorten
 from qnlog.measure.curve.measured_curve import sustained_steps
 from qnlog.measure.devices.servers import ServersBasis
 from qnlog.model import Network
 from qnlog.model.solver import as_one_class
 
 # A load within this factor of one that was seen differs from it by less than a step does.
-_AS_SEEN = 1.05
+AS_SEEN = 1.05
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,11 @@ class NoLimit(Solver):
     def _refusal(cls, seen: Observations, demands: FittedModel) -> Refusal | None:
         if seen.measurement.curve and seen.measurement.curve.is_saturated:
             return Refusal("throughput levelled off while jobs piled up", is_refuted=True)
+        if (graph := seen.measurement.calls) and (graph.unexplained_waits or any(p.service.pools for p in graph.pools)):
+            known = [each.name for each in graph.pools if each.service.pools]
+            return Refusal(
+                f"{listing(known, most=2)} has a limit" if known else "calls were seen to wait", is_refuted=not known
+            )
         limit = find_limit(as_one_class(demands.model), demands)
         if limit.refusal:
             return None
@@ -46,4 +51,4 @@ class NoLimit(Solver):
         # Closed users at one load may have been a saturated queue, which fewer of them would shorten.
         held = [load, *(each.throughput for each in sustained_steps(curve.steps))]
         least = min(held) if self.seen.evidence.is_closed else 0
-        return None if least / _AS_SEEN <= min(loads) and max(loads) <= _AS_SEEN * load else limit.refusal
+        return None if least / AS_SEEN <= min(loads) and max(loads) <= AS_SEEN * load else limit.refusal

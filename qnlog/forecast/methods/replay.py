@@ -8,13 +8,14 @@ import pandas as pd
 
 from qnlog.engine.rows import SECOND, Array
 from qnlog.forecast.fit.bootstrap import ConfidenceInterval
+from qnlog.forecast.fit.fitted_model import FittedModel
 from qnlog.forecast.fit.observations import Observations
 from qnlog.forecast.fit.queue_rules import nearby
 from qnlog.forecast.fit.replay_check import ReplayStatus
 from qnlog.forecast.fit.replayable_log import ReplayableLog
 from qnlog.forecast.methods.bottleneck import Limit, find_limit, strain_notes
 from qnlog.forecast.methods.changed_replay import ChangedReplay, ReplayedJobs
-from qnlog.forecast.methods.method import Answer, Effort, Loads, Method, Outcomes
+from qnlog.forecast.methods.method import CLIENTS_GIVE_UP, Answer, Effort, Loads, Method, Outcomes
 from qnlog.forecast.refusal import Refusal
 from qnlog.forecast.scenarios import Scenario
 from qnlog.formatting import known, shorten
@@ -32,7 +33,7 @@ VISITS_FOR_AN_ANSWER, VISITS_FOR_A_SHAPE = 250_000, 60_000
 _MAX_SAMPLED_UTILIZATION = 0.97
 # In a trial a job takes its needs from the nearest such part of the fitted jobs, as service may drift over a day.
 _PARTS_TO_DRAW_FROM = 8
-_MAX_DRAWS_IN_A_TRIAL = 4
+MAX_DRAWS_IN_A_TRIAL = 4
 _MEASURES = ("response_time", "p95", "lost")
 
 
@@ -40,7 +41,7 @@ _MEASURES = ("response_time", "p95", "lost")
 class Replay(Method):
     """Service is drawn from the jobs that came in the `fitted_slices`."""
 
-    name, title = REPLAY, "replay"
+    name, title, follows_jobs = REPLAY, "replay", True
     seen: Observations
     log: ReplayableLog
     fitted_slices: Array
@@ -49,12 +50,17 @@ class Replay(Method):
     def fit(cls, seen: Observations, slices: Array | None = None) -> Self | Refusal:
         if isinstance(seen.demands, Refusal):
             return seen.demands
-        if isinstance(seen.jobs, Refusal) or seen.replay_check.status != ReplayStatus.REPRODUCES:
+        if isinstance(seen.jobs, Refusal):
+            return seen.jobs
+        if seen.replay_check.status != ReplayStatus.REPRODUCES:
             return Refusal(seen.replay_check.reason, is_refuted=seen.replay_check.status == ReplayStatus.DIFFERS)
         limit = find_limit(as_one_class(seen.demands.model), seen.demands)
         if limit.ceiling is None:
             return limit.refusal or Refusal("every device was given as a delay")
         return cls(seen.demands, seen, seen.jobs, seen.baseline if slices is None else slices)
+
+    def knows(self, scenario: Scenario) -> bool:
+        return all(each.quantity != "replicas" for each in self.fitted.changes_of(scenario))
 
     def replay_of(
         self, scenario: Scenario, visits: int, network: Network | None = None, whole_period: bool = False
@@ -83,15 +89,13 @@ class Replay(Method):
         if refusal := self._why_misleading(scenario, replay, jobs, throughput):
             return refusal
         limit, peak = Limit(device, throughput / utilization, throughput), self._at_peak(network, jobs)
+        if any(each.is_on_clients for each in scenario.changes):
+            # Work that is done for clients who have left fills a pool, and says nothing of what it can serve.
+            limit = self.limit_in(scenario)
         if not (jobs.is_stable and np.isfinite(jobs.mean)):
-            return Answer(REPLAY, network, limit)
-        classes = {}
-        for name in filter(None, classes_of(self.fitted.model)):
-            if (own := jobs.job_class[~jobs.is_lost] == name).any():
-                classes[name] = {
-                    "throughput": throughput * own.mean(),
-                    "response_time": jobs.response_times[own].mean(),
-                }
+            is_below = (limit.utilization or 1) < 1 and jobs.lost > 0
+            return Answer(REPLAY, network, limit, why_unstable=CLIENTS_GIVE_UP if is_below else None)
+        classes = means_by_class(self.fitted, jobs, throughput)
         notes = strain_notes(self.fitted, network, throughput)
         if utilization > 1 and len(self.log.open_times) < len(self.log.replayed_times):
             notes.append(f"{shorten(device)} stays open until its queue is worked off.")
@@ -120,12 +124,9 @@ class Replay(Method):
 
     def _at_peak(self, network: Network, jobs: ReplayedJobs) -> dict[str, Any] | None:
         """Returns the same change for the jobs that came in the busiest interval, if the pools keep their size."""
-        peak, grid = self.seen.shape.peak, self.seen.measurement.grid
-        if peak is None or self.fitted.fixed_rate or jobs.lost or (busiest := self.seen.shape.at_peak(network)) is None:
+        if self.fitted.fixed_rate or jobs.lost or (busiest := self.seen.shape.at_peak(network)) is None:
             return None
-        since = jobs.arrival - (peak.start - grid.moment(0)).total_seconds()
-        since = since % (DAY / SECOND) if peak.is_daily else since
-        times = jobs.response[(since >= 0) & (since < (peak.end - peak.start).total_seconds())]
+        times = jobs.response[came_at_the_peak(self.seen, jobs)]
         limit = find_limit(busiest, self.fitted)
         return (
             limit.as_peak(busiest, float(times.mean()) if (limit.utilization or 0) < 1 else None)
@@ -142,17 +143,16 @@ class Replay(Method):
         if self.seen.workload.is_closed:
             return self._foretell_closed(loads, is_fitted)
         kinds = pd.factorize(system.job_class)[0] * MAX_PRIORITIES + system.jobs.priority[firsts_of(system.jobs)[:-1]]
-        for seed in range(int(np.clip(VISITS_FOR_A_SHAPE // len(system.jobs.service), 1, _MAX_DRAWS_IN_A_TRIAL))):
-            donors, random = np.arange(len(kinds)), np.random.default_rng(seed)
-            for kind in np.unique(kinds[is_fitted]):
-                own, among = np.flatnonzero(kinds == kind), np.flatnonzero((kinds == kind) & is_fitted)
-                times = system.jobs.arrival
-                donors[own] = nearby(times[among], times[own], random, among, len(among) // _PARTS_TO_DRAW_FROM)
+        blocks = np.where(
+            system.in_period & ~np.isnan(system.logged["response"]), loads.blocks.numbers[system.slices], -1
+        )
+        for seed in range(int(np.clip(VISITS_FOR_A_SHAPE // len(system.jobs.service), 1, MAX_DRAWS_IN_A_TRIAL))):
+            donors = fitted_donors(
+                system.jobs.arrival, kinds, is_fitted, np.arange(len(kinds)), np.random.default_rng(seed)
+            )
             run = run_jobs(chosen(system.jobs, donors, system.jobs.arrival), system.pools, donors)
-            draws.append(self.by_block(loads, run.end - run.arrival + system.overhead[donors], run.is_lost))
-        mean, p95, lost = (np.mean([getattr(each, name) for each in draws], axis=0) for name in _MEASURES)
-        logged = self.by_block(loads, system.logged["response"], system.logged["is_lost"])
-        return Outcomes(mean, loads.arrival_rate * (1 - lost), p95, lost, logged)
+            draws.append(by_block(loads, blocks, run.end - run.arrival + system.overhead[donors], run.is_lost))
+        return mean_outcomes(draws, by_block(loads, blocks, system.logged["response"], system.logged["is_lost"]))
 
     def _foretell_closed(self, loads: Loads, is_fitted: Array) -> Outcomes:
         """Closed users wait for their replies, so their logged times of arrival would give the answer away."""
@@ -164,18 +164,46 @@ class Replay(Method):
             times[users == count] = np.nan if replay.refusal() else replay.run().mean
         return Outcomes(times, users / (times + thinking))
 
-    def by_block(self, loads: Loads, response: Array, is_lost: Array) -> Outcomes:
-        """Sums up what became of the logged jobs, by the block in which each came."""
-        system, outcomes = self.log.system, np.full((3, len(loads.seconds)), np.nan)
-        block = np.where(
-            system.in_period & ~np.isnan(system.logged["response"]), loads.blocks.numbers[system.slices], -1
-        )
-        order = np.argsort(block, kind="stable")
-        bounds = np.searchsorted(block[order], np.arange(len(loads.seconds) + 1))
-        for number, rows in enumerate(np.split(order, bounds)[1:-1]):
-            if len(served := response[rows[~is_lost[rows]]]):
-                outcomes[:, number] = served.mean(), np.percentile(served, 95), is_lost[rows].mean()
-        return Outcomes(outcomes[0], loads.arrival_rate, outcomes[1], outcomes[2])
+
+def fitted_donors(times: Array, kinds: Array, is_fitted: Array, wanted: Array, random: np.random.Generator) -> Array:
+    """Draws for each job `wanted` a fitted one of its kind that came at about its time, if there is one."""
+    donors = wanted.copy()
+    for kind in np.unique(kinds[is_fitted]):
+        own, among = kinds[wanted] == kind, np.flatnonzero((kinds == kind) & is_fitted)
+        donors[own] = nearby(times[among], times[wanted[own]], random, among, len(among) // _PARTS_TO_DRAW_FROM)
+    return donors
+
+
+def by_block(loads: Loads, block: Array, response: Array, is_lost: Array) -> Outcomes:
+    """Sums up what became of the jobs, by the `block` in which each came."""
+    outcomes, order = np.full((3, len(loads.seconds)), np.nan), np.argsort(block, kind="stable")
+    bounds = np.searchsorted(block[order], np.arange(len(loads.seconds) + 1))
+    for number, rows in enumerate(np.split(order, bounds)[1:-1]):
+        if len(served := response[rows[~is_lost[rows]]]):
+            outcomes[:, number] = served.mean(), np.percentile(served, 95), is_lost[rows].mean()
+    return Outcomes(outcomes[0], loads.arrival_rate, outcomes[1], outcomes[2])
+
+
+def mean_outcomes(draws: list[Outcomes], logged: Outcomes) -> Outcomes:
+    mean, p95, lost = (np.mean([getattr(each, name) for each in draws], axis=0) for name in _MEASURES)
+    return Outcomes(mean, logged.throughput * (1 - lost), p95, lost, logged)
+
+
+def means_by_class(fitted: FittedModel, jobs: ReplayedJobs, throughput: float) -> dict[str, dict[str, float]]:
+    served = {name: jobs.job_class[~jobs.is_lost] == name for name in filter(None, classes_of(fitted.model))}
+    return {
+        name: {"throughput": throughput * own.mean(), "response_time": jobs.response_times[own].mean()}
+        for name, own in served.items()
+        if own.any()
+    }
+
+
+def came_at_the_peak(seen: Observations, jobs: ReplayedJobs) -> Array:
+    peak = seen.shape.peak
+    assert peak is not None
+    since = jobs.arrival - (peak.start - seen.measurement.grid.moment(0)).total_seconds()
+    since = since % (DAY / SECOND) if peak.is_daily else since
+    return (since >= 0) & (since < (peak.end - peak.start).total_seconds())
 
 
 def around(value: float, factor: float) -> ConfidenceInterval:

@@ -53,6 +53,8 @@ class Solver(Method):
 
     @classmethod
     def _refusal(cls, seen: Observations, demands: FittedModel) -> Refusal | None:
+        if seen.measurement.calls and seen.measurement.calls.has_calls:
+            return Refusal("it takes services for a row of queues, though callers keep their workers while they wait")
         return find_limit(as_one_class(demands.model), demands).refusal
 
     @classmethod

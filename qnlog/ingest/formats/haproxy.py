@@ -18,7 +18,7 @@ from qnlog.ingest.formats.haproxy_format import CLF, PATH, is_own_syntax, patter
 from qnlog.ingest.log import Shape, Trait
 from qnlog.ingest.parse.values import as_numpy, as_text, split_numbers, to_nanoseconds
 from qnlog.ingest.parse.vocabulary import MILLISECOND
-from qnlog.ingest.shapes.replies import SERVER_ERROR, failures_among, set_upgrades_aside
+from qnlog.ingest.shapes.replies import SERVER_ERROR, count_by_replica, failures_among, set_upgrades_aside
 from qnlog.ingest.shapes.visits import in_order
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import Cells, Decoder
@@ -170,6 +170,8 @@ def _decode(cells: Cells, fields: _Fields) -> Iterator[Rows]:
         "Requests logged before they ended (option logasap): {}. Their service times leave out sending the reply.",
         used & as_numpy(pc.match_substring(fields.text(cells, total_field), "+")),
     )
+    if fields.names.keys() >= {"backend", "server_name"}:
+        count_by_replica(cells, fields.text(cells, "backend"), fields.text(cells, "server_name"), end, used & ~dropped)
     yield take(visits, used)
     yield failures_among(visits, used & cells.matches("status", SERVER_ERROR))
 

@@ -8,7 +8,7 @@ from typing import Any
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.formats.format import Format, TextReader
 from qnlog.ingest.formats.otlp import sample_rate_in
-from qnlog.ingest.formats.traces import Span, lay_out_traces, open_traces
+from qnlog.ingest.formats.traces import Span, instance_in, lay_out_traces, open_traces, peer_in, status_in
 from qnlog.ingest.table.raw_table import Table
 from qnlog.options import Options
 
@@ -39,6 +39,9 @@ def _spans_in(document: Any) -> Iterator[Span]:
                 span.get("startTime"),
                 span.get("duration"),
                 _sample_rate(tags),
+                instance_in(_tags(process)),
+                peer_in(tags) if tags.get("span.kind") == "client" else None,
+                status_in(tags, tags.get("error") in (True, "true") or tags.get("otel.status_code") == "ERROR"),
                 partial(_tags, process, span),
             )
 

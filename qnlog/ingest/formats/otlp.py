@@ -10,12 +10,13 @@ from typing import Any
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.formats.containers.json_text import read_documents
 from qnlog.ingest.formats.format import Format, TextReader
-from qnlog.ingest.formats.traces import Span, lay_out_traces, open_traces
+from qnlog.ingest.formats.traces import Span, instance_in, lay_out_traces, open_traces, peer_in, status_in
 from qnlog.ingest.table.raw_table import Rejected, Table
 from qnlog.options import Options
 
 _THRESHOLD_DIGITS = 14
 _CONSUMER = (5, "SPAN_KIND_CONSUMER")
+_CLIENT, _ERROR = (3, "SPAN_KIND_CLIENT"), (2, "STATUS_CODE_ERROR")
 
 
 def _recognizes(head: str) -> bool:
@@ -66,6 +67,9 @@ def _spans_in(shared_names: set[str], links: dict[str, tuple[str, str]], documen
     for resource, span in _each_span(document):
         trace, sender = links.get(_id(span, "traceId"), (_id(span, "traceId"), ""))
         service, namespace = resource.get("service.name") or "unknown_service", resource.get("service.namespace")
+        status, is_client = span.get("status") or {}, span.get("kind") in _CLIENT
+        is_error = status.get("code") in _ERROR
+        tags = _attributes(span) if is_client or is_error else {}
         yield Span(
             trace,
             _id(span, "spanId"),
@@ -76,6 +80,9 @@ def _spans_in(shared_names: set[str], links: dict[str, tuple[str, str]], documen
             span.get("startTimeUnixNano"),
             span.get("endTimeUnixNano"),
             sample_rate_in(span.get("traceState")),
+            instance_in(resource),
+            peer_in(tags) if tags and is_client else None,
+            status_in(tags, is_error, status.get("message")),
             partial(_attributes, span, resource),
         )
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.formats.format import Format, TextReader
-from qnlog.ingest.formats.traces import Span, lay_out_traces, open_traces
+from qnlog.ingest.formats.traces import Span, instance_in, lay_out_traces, open_traces, peer_in, status_in
 from qnlog.ingest.table.raw_table import Table
 from qnlog.options import Options
 
@@ -23,17 +23,22 @@ def _spans_in(document: Any) -> Iterator[Span]:
     if isinstance(document, list):
         yield from (span for each in document for span in _spans_in(each))
         return
+    tags, local, remote = (document.get(key) or {} for key in ("tags", "localEndpoint", "remoteEndpoint"))
+    address = {"peer.ipv4": remote.get("ipv4"), "peer.port": remote.get("port")}
     yield Span(
         document.get("traceId"),
         document.get("id"),
         document.get("parentId"),
-        (document.get("localEndpoint") or {}).get("serviceName") or "unknown",
+        local.get("serviceName") or "unknown",
         document.get("name"),
         document.get("kind"),
         document.get("timestamp"),
         document.get("duration"),
         None,
-        (document.get("tags") or {}).copy,
+        instance_in(tags) or local.get("ipv4") or local.get("ipv6"),
+        (remote.get("serviceName") or peer_in(address | tags)) if document.get("kind") == "CLIENT" else None,
+        status_in(tags, "error" in tags, tags.get("error")),
+        tags.copy,
     )
 
 

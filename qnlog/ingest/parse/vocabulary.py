@@ -106,6 +106,9 @@ SPAN_COLUMNS = {
     "duration": USUAL_COLUMNS["duration"],
     "span_kind": ["spankind", "kind"],
     "sample_rate": [],
+    "instance": ["instanceid", "k8spodname", "podname", "pod", "serviceinstanceid", "instance", "hostname", "host"],
+    "peer": [],
+    "outcome": ["spanstatus", "otelstatuscode", "statuscode", "status", "error"],
     "class": [*USUAL_COLUMNS["class"], "operationname", "operation", "spanname", "name"],
     "user": [],
 }
@@ -114,7 +117,7 @@ POOL_ROLES = ("server", "size", "priority", "outcome")
 _OF_TABLES = (
     {role: names for role, names in USUAL_COLUMNS.items() if role not in POOL_ROLES},
     SAMPLE_COLUMNS,
-    SPAN_COLUMNS,
+    {role: names for role, names in SPAN_COLUMNS.items() if role not in ("instance", "outcome")},
 )
 USUAL_NAMES = {name for columns in _OF_TABLES for names in columns.values() for name in names} - {
     "name",

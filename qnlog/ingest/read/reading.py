@@ -26,7 +26,7 @@ from qnlog.ingest.read.second_pass import SecondPass
 from qnlog.ingest.read.sources import open_tables, paths_in
 from qnlog.ingest.read.validation import validate_log, validate_rows
 from qnlog.ingest.shapes.sample_series import join_samples, with_whole_requests
-from qnlog.ingest.shapes.span_trees import join_spans
+from qnlog.ingest.shapes.tracing.join import join_spans
 from qnlog.ingest.table.filters import check_patterns
 from qnlog.ingest.table.log_builder import LogBuilder, TimeRange
 from qnlog.options import Options
@@ -45,6 +45,8 @@ def open_log(logs: Any, options: Options) -> Iterator[OpenedLog]:
     check_format(options.format)
     check_roles(options.columns)
     check_patterns(options)
+    # They may be given as a generator.
+    logs = list(logs) if isinstance(logs, Iterator) and not hasattr(logs, "read") else logs
     with tempfile.TemporaryDirectory(prefix="qnlog-") as scratch:
         tables, passed_over = open_tables(logs, Path(scratch), options)
         try:
@@ -78,7 +80,7 @@ def read_log(
                 f"{shortcut.rows:,} rows were not read: Parquet's statistics put their jobs outside the period."
             )
         settle_pools(builder, [source.layout for source in sources if source.format is TABLE], options)
-        sample_rate = join_spans(builder, options.sample_rate)
+        sample_rate = join_spans(builder, options)
         join_samples(builder, options)
         validate_rows(account, options)
         if within and builder.first == NEVER:

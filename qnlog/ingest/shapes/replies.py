@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from qnlog.engine.rows import DEVICE_TYPE, NONE, Array, Quantity, Rows, amounts_of, mixed, take
+from qnlog.ingest.log import HOUR
 from qnlog.ingest.parse.values import as_durations
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import LINE_IDS, Cells
@@ -27,6 +28,14 @@ NEVER_SENT = (
     r"(?i).*((IllegalArgument|URISyntax|MalformedURL|UnknownHost|FileNotFound)Exception|no such host|invalid URL"
     r"|unsupported protocol scheme).*"
 )
+
+
+def count_by_replica(cells: Cells, services: pa.Array, replicas: pa.Array, times: Array, chosen: Array) -> None:
+    """Adds the chosen rows to the log's `replica_calls`."""
+    rows = pa.table({"service": services, "replica": replicas, "hour": times // HOUR}).filter(pa.array(chosen))
+    counts = rows.group_by(rows.column_names, use_threads=False).aggregate([([], "count_all")])
+    for each in counts.to_pylist():
+        cells.log.account.replica_calls[each["service"], each["replica"], each["hour"]] += each["count_all"]
 
 
 def usual_time(lasts: Array, failed: Array) -> float:

@@ -7,11 +7,12 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from qnlog.engine.rows import NONE, SECOND, Array, Rows, mixed, take
-from qnlog.ingest.log import Shape
+from qnlog.ingest.log import Shape, Trait
 from qnlog.ingest.parse.timestamps import RoundedTimeError, TimeParser
-from qnlog.ingest.parse.values import as_floats, as_ids, as_text, map_names
+from qnlog.ingest.parse.values import as_floats, as_ids, as_text, distinct, is_blank, map_names
 from qnlog.ingest.parse.vocabulary import SPAN_COLUMNS, USUAL_COLUMNS, plain, split_unit
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import Cells, Decoder
@@ -23,15 +24,39 @@ _NO_PARENT = r"(?i)root|0+|-1"
 
 
 class Side(IntEnum):
-    OTHER = 0
-    SERVER = 1
-    CLIENT = 2
-    DETACHED = 3  # It follows from its parent, which does not wait for it.
+    """The last two are never logged. They stand in for the callee's span of a call that has none."""
+
+    UNSTATED = 0
+    INNER = 1
+    SERVER = 2
+    CLIENT = 3
+    DETACHED = 4  # It follows from its parent, which does not wait for it.
+    UNTRACED = 5
+    UNSERVED = 6
+
+
+class Status(IntEnum):
+    OK = 0
+    ERROR = 1
+    TIMEOUT = 2
 
 
 # The numbers are OTLP's.
-_SIDES = {"server": Side.SERVER, "2": Side.SERVER, "client": Side.CLIENT, "3": Side.CLIENT, "detached": Side.DETACHED}
-_SIDES |= dict.fromkeys(("consumer", "5"), Side.DETACHED)
+_KINDS = {
+    Side.INNER: ("internal", "1", "producer", "4"),
+    Side.SERVER: ("server", "2"),
+    Side.CLIENT: ("client", "3"),
+    Side.DETACHED: ("detached", "consumer", "5"),
+}
+_SIDES = {kind: side for side, kinds in _KINDS.items() for kind in kinds}
+_ERROR = r"(?i)2|true|5\d\d|.*(error|fail|exception).*"
+_TIMEOUT = r"(?i).*(time.?out|timed.out|deadline|cancel).*"
+# The attributes that name a callee in OpenTelemetry's conventions, old and new, the most telling first.
+PEER_KEYS = (
+    *("service.peer.name", "peer.service", "db.system.name", "db.system", "db.type", "messaging.system"),
+    *("server.address", "net.peer.name", "peer.hostname", "http.host", "rpc.service"),
+    *("network.peer.address", "net.sock.peer.addr", "net.peer.ip", "peer.ipv4", "peer.address"),
+)
 
 
 def recognizes(table: Table, mapped: Mapping[str, str]) -> bool:
@@ -58,7 +83,15 @@ def lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
     if are_pods:
         name = columns["device"]
         guesses.append(f'Pods in "{name}" were grouped into services; --map device={name} keeps them apart.')
-    return Decoder(Layout(Shape.SPAN, columns, guesses, "service", unit), partial(_decode, are_pods=are_pods))
+    peers = [columns["peer"]] if "peer" in columns else _peer_columns(table)
+    traits = Trait.SHOWS_FAILURES if "outcome" in columns else Trait.NONE
+    layout = Layout(Shape.SPAN, columns, guesses, "service", unit, extras=tuple(peers), traits=traits)
+    return Decoder(layout, partial(_decode, are_pods=are_pods))
+
+
+def _peer_columns(table: Table) -> list[str]:
+    """An export may put a prefix before each attribute's name."""
+    return [name for key in PEER_KEYS for name in table.column_names if plain(name).endswith(plain(key))]
 
 
 # Some children follow their parents; but in a unit a thousand times too small, almost none begins inside.
@@ -103,6 +136,8 @@ def _decode(cells: Cells, are_pods: bool) -> Iterator[Rows]:
         pods = as_text(names).dictionary_encode()
         names = pa.array(renamed(pods.dictionary.to_pylist(), {POD_NAME: r"\1"})).take(pods.indices)
     side = map_names(cells.column("span_kind"), _sides, np.int8)
+    peers, is_error = _peers(cells, side == Side.CLIENT), cells.matches("outcome", _ERROR)
+    status = np.where(cells.matches("outcome", _TIMEOUT), Status.TIMEOUT, is_error * Status.ERROR).astype(np.int8)
     rows = {
         "job": trace,
         "span": span,
@@ -111,6 +146,10 @@ def _decode(cells: Cells, are_pods: bool) -> Iterator[Rows]:
         "end": end,
         "device": cells.devices(names if cells.has("device") else None),
         "side": side,
+        "status": status,
+        "instance": _named_ids(cells, cells.text("instance")),
+        "peer": _named_ids(cells, peers),
+        "operation": cells.ids("class"),
         "rate": cells.numbers("sample_rate"),
         "user": cells.ids("user"),
         "job_class": cells.classes(among=((parent == NONE) | _lacks_parent(trace, span, parent, side)) & cells.wanted),
@@ -120,8 +159,25 @@ def _decode(cells: Cells, are_pods: bool) -> Iterator[Rows]:
     yield take(rows, cells.account(rows))
 
 
+def _peers(cells: Cells, is_client: Array) -> pa.Array:
+    """The first of the columns that names each client's callee."""
+    peers = pa.repeat("", cells.size)
+    for name in cells.layout.extras:
+        peers = pc.if_else(pa.array(is_client & is_blank(peers)), as_text(cells.field(name)), peers)
+    return peers
+
+
+def _named_ids(cells: Cells, names: pa.Array) -> Array:
+    values, rows = distinct(names)
+    ids = as_ids(values)
+    cells.log.name_servers(
+        {key: name for key, name in zip(ids.tolist(), values.to_pylist(), strict=True) if key != NONE}
+    )
+    return ids[rows]
+
+
 def _sides(kinds: list[str]) -> list[int]:
-    return [_SIDES.get(plain(kind).removeprefix("spankind"), Side.OTHER) for kind in kinds]
+    return [_SIDES.get(plain(kind).removeprefix("spankind"), Side.UNSTATED) for kind in kinds]
 
 
 def _lacks_parent(trace: Array, span: Array, parent: Array, side: Array) -> Array:

@@ -27,6 +27,7 @@ class Account:
     assumptions: list[str] = field(default_factory=list)
     assumed_roles: list[str] = field(default_factory=list)
     remarks: Counter[str] = field(default_factory=Counter)
+    replica_calls: Counter[tuple[str, str, int]] = field(default_factory=Counter)
     _tables: list[Table] = field(default_factory=list)
 
     @property
@@ -50,6 +51,7 @@ class Account:
     def merge(self, later: Self) -> None:
         self.row_counts.merge(later.row_counts)
         self.remarks.update(later.remarks)
+        self.replica_calls.update(later.replica_calls)
 
     def place(self, place: int) -> str:
         number, position = divmod(int(place), 1 << PLACE_BITS)

@@ -24,7 +24,7 @@ from qnlog.engine.rows import (
     with_usual_columns,
 )
 from qnlog.engine.spool import Spool
-from qnlog.ingest.log import MAX_CLASS_NAMES, SYSTEM, Clock, Log, ReportedBusyTime, Trait
+from qnlog.ingest.log import MAX_CLASS_NAMES, SYSTEM, Clock, Log, ReportedBusyTime, Tracing, Trait
 from qnlog.ingest.table.account import Account
 
 MAX_DEVICES = 5000
@@ -45,6 +45,8 @@ class LogBuilder:
     amounts: Spool = field(default_factory=Spool)
     spans: Spool = field(default_factory=Spool)
     samples: Spool = field(default_factory=Spool)
+    calls: Spool = field(default_factory=Spool)
+    tracing: Tracing | None = None
     account: Account = field(default_factory=Account)
     codes: dict[str, int] = field(default_factory=dict)
     class_codes: dict[str, int] = field(default_factory=dict)
@@ -134,8 +136,8 @@ class LogBuilder:
     def without_rows(self) -> Self:
         """Its account alone, which is cheap to send."""
         self._trim()
-        events, visits, amounts, spans, samples = (Spool(may_spill=False) for _ in range(5))
-        return replace(self, events=events, visits=visits, amounts=amounts, spans=spans, samples=samples)
+        events, visits, amounts, spans, samples, calls = (Spool(may_spill=False) for _ in range(6))
+        return replace(self, events=events, visits=visits, amounts=amounts, spans=spans, samples=samples, calls=calls)
 
     def merge(self, later: Self, batches: list[list[Batch]]) -> None:
         """Takes in the account of a split, which has its own codes, and the batches for each of `row_spools`."""
@@ -174,6 +176,9 @@ class LogBuilder:
             warnings=tuple(self.account.warnings),
             log_format=self.account.log_format,
             is_drained=self.is_drained,
+            calls=self.calls,
+            tracing=self.tracing,
+            replica_calls=self.account.replica_calls,
         )
 
     def _reaching_into(self, rows: Rows, since: int, until: int) -> Rows:
@@ -192,7 +197,7 @@ class LogBuilder:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for spool in (self.events, self.visits, self.amounts, self.spans, self.samples):
+        for spool in (self.events, self.visits, self.amounts, self.spans, self.samples, self.calls):
             spool.close()
 
 

@@ -1,5 +1,6 @@
 """Each class of jobs, measured as a log of its own, with its share of each device's busy time."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -111,12 +112,16 @@ def _with_busy_times(
         total = by_class.sum(axis=0)
         by_class = by_class * flow.busy_time / np.where(total == 0, 1, total)
         busy_times[flow.name] = by_class * flow.busy_time.sum() / (by_class.sum() or 1)
-    of_whole = {flow.name: flow for flow in whole}
+    of_whole, all_held = {flow.name: flow for flow in whole}, defaultdict[str, float](float)
+    for flow in (flow for part in parts.values() for flow in part.devices):
+        all_held[flow.name] += flow.occupied.sum()
 
     def shared(flow: DeviceFlow, row: int) -> DeviceFlow:
         if (device := of_whole.get(flow.name)) is None:
             return flow
-        return replace(flow, busy_time=busy_times[flow.name][row], busy_from=device.busy_from, servers=device.servers)
+        own = busy_times[flow.name][row]
+        held = None if flow.held is None else flow.held * device.occupied.sum() / (all_held[flow.name] or 1)
+        return replace(flow, busy_time=own, busy_from=device.busy_from, servers=device.servers, held=held)
 
     return {
         name: replace(part, devices=[shared(flow, row) for flow in part.devices])

@@ -44,6 +44,7 @@ def _as_part_of(log: Log, part: Log) -> Log:
         last=log.last,
         clock=Clock(log.clock.tick),
         input=log.input,
+        tracing=log.tracing,
         reported_busy_times={code: each for code, each in reported.items() if part.counts[code].any()},
     )
 

@@ -22,7 +22,8 @@ class DeviceFlow:
     `arrivals` and `completions` count the lines logged; `arrived` and `completed` include those assumed lost, or
     passed over by sampling. `unscaled` is then the sample itself. A column from counters is 0 outside the slices
     that it has in `watched`. `is_overlap_false` where times were reckoned from timestamps too coarse to place them.
-    A device with no starts `shows_queue` if load was shown to cause its slowness.
+    A device with no starts `shows_queue` if load was shown to cause its slowness. A traced service's
+    workers are `held` for its `busy_time` and for the calls that it waits for.
     """
 
     name: str
@@ -48,6 +49,12 @@ class DeviceFlow:
     watched: dict[str, Array] = field(default_factory=dict)
     samples: int = 0
     unscaled: "DeviceFlow | None" = None
+    held: Array | None = None
+
+    @property
+    def occupied(self) -> Array:
+        """The server-seconds that no other job could have."""
+        return self.busy_time if self.held is None else self.held
 
     @property
     def has_only_samples(self) -> bool:

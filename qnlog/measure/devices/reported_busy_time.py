@@ -30,6 +30,7 @@ def with_amounts(
         return flows
     totals = {column: spread(log, grid, quantity) for quantity, column in _COLUMNS.items()}
     covered = {column: spread(log, grid, quantity, True) for quantity, column in _COLUMNS.items() if log.sampled}
+    totals |= {"held": spread(log, grid, Quantity.HELD)} if log.tracing else {}
     peaks, flows = _peaks(log), dict(flows)
     for code, flow in flows.items():
         own, reported = {column: values[code] for column, values in totals.items()}, log.reported_busy_times.get(code)
@@ -51,7 +52,7 @@ def spread(log: Log, grid: Grid, quantity: Quantity, as_seconds: bool = False) -
             np.ones(len(rows["level"])) if as_seconds else rows["level"],
             rows["device"].astype(np.intp) * shape[1],
         )
-        is_count = (rows["begin"] == rows["end"]) & (Quantity.ARRIVED <= quantity <= Quantity.FAILED)
+        is_count = (rows["begin"] == rows["end"]) & quantity.is_a_rate
         np.add.at(within, (offset + grid.bucket(rows["begin"]))[is_count], level[is_count])
         for time, sign in ((rows["begin"], 1), (rows["end"], -1)):
             time = time.clip(grid.edges[0], grid.edges[-1])
@@ -76,8 +77,9 @@ def _peaks(log: Log) -> Array:
     )
     with Spool() as steps:
         for rows in log.amounts.batches():
-            rows = take(rows, (rows["quantity"] == Quantity.BUSY) & (sources[rows["device"]] != BusySource.SAMPLES))
-            servers = np.where(sources[rows["device"]] == BusySource.CPUS, rows["level"], 1)
+            holds_cpus = (rows["quantity"] == Quantity.BUSY) & (sources[rows["device"]] == BusySource.CPUS)
+            rows = take(rows, holds_cpus | (rows["quantity"] == Quantity.HELD))
+            servers = np.where(rows["quantity"] == Quantity.BUSY, rows["level"], 1)
             steps.append(_steps(rows, servers))
         for chunk in in_order(steps, "time"):
             chunk = take(chunk, np.lexsort((chunk["step"], chunk["time"], chunk["device"])))
@@ -101,7 +103,7 @@ def _steps(rows: Rows, servers: Array) -> Rows:
 def _weighted(
     flow: DeviceFlow, reported: ReportedBusyTime | None, own: Rows, peak: int, is_sample: bool, grid: Grid
 ) -> DeviceFlow:
-    """Neither batch jobs nor spans wait only for servers, so their waiting shows no server count."""
+    """Batch jobs do not wait only for servers, and a service's pool is found later, from its calls."""
     if reported:
         is_plain = reported.source == BusySource.CPUS and np.allclose(own["busy_time"], flow.busy_time, rtol=1e-9)
         waiting = flow.present if reported.source == BusySource.CPUS and np.isnan(flow.waiting[0]) else flow.waiting
@@ -109,13 +111,12 @@ def _weighted(
         if reported.servers:
             servers = Servers(reported.servers, ServersBasis.HEADER)
         elif is_sample:
-            servers = Servers(
-                None, ServersBasis.LOWER_LIMIT, max(peak, ceil(own["busy_time"].sum() / grid.period_seconds), 1)
-            )
+            mean = own.get("held", own["busy_time"]).sum() / grid.period_seconds
+            servers = Servers(None, ServersBasis.LOWER_LIMIT, max(peak, ceil(mean), 1))
         flow = replace(
             flow, busy_time=own["busy_time"] * reported.own_share, busy_from=source, servers=servers, waiting=waiting
         )
-        flow = replace(flow, is_clock_coarse=False)
+        flow = replace(flow, is_clock_coarse=False, held=own["held"] if source == BusySource.SELF_TIME else None)
     if not is_sample:
         return flow
     scaled = {column: getattr(flow, column) + own[column] for column in ("area", "arrived", "completed")}

@@ -120,7 +120,7 @@ class _Sums:
         return np.array([flow.watched.get(column, np.ones(self.grid.slices, bool)) for flow in self.flows])
 
     def of(self, column: str, within: Array | bool = True) -> Array:
-        values, watched = _stack(self.flows, column), self.watched(column)
+        values, watched = _stack(self.flows, column), self.watched("busy_time" if column == "occupied" else column)
         sums = exact(self.total(values if within is True else values * within))
         return sums if watched is True else np.where(self.total(np.asarray(watched, int)) > 0, sums, np.nan)
 
@@ -132,7 +132,7 @@ class _Sums:
         for row, flow in enumerate(self.flows):
             if flow.servers.schedule:
                 capacity[row] = self.total(flow.servers.schedule.by_slice)
-        return ratio(self.of("busy_time"), capacity)
+        return ratio(self.of("occupied"), capacity)
 
     def per_visit(self, column: str) -> Array:
         return ratio(self.of(column, self.watched("completed")), self.of("completed", self.watched(column)))

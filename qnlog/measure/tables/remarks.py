@@ -1,5 +1,6 @@
 """What the measurement guessed, and where it falls short, in words."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -58,7 +59,16 @@ def guesses(measurement: Measurement) -> Iterator[str]:
     if names := where(lambda flow: flow.servers.varies):
         yield f"The pool changed its size at {names}. Utilization is over the servers that there were."
     if where(lambda flow: flow.busy_from == BusySource.SELF_TIME):
-        yield "A service's response time, residence time and queue length include the services that it calls."
+        yield (
+            "A service's response time, residence time and queue length include the services that it calls. So does "
+            "its utilization, as a caller keeps its worker while it waits."
+        )
+    if measurement.calls and (
+        names := listing([each.name for each in measurement.calls.pools if each.service.is_async])
+    ):
+        yield f"More calls were open at {names} than it has servers, so only its own work was taken to hold one."
+    for each in (each for each in measurement.replicas if each.is_a_device):
+        yield f"{listing(list(each.calls))} are alike, and were taken as the replicas of {shorten(each.name)}."
     if names := where(
         lambda flow: (
             (measurement.grid.seconds * flow.watched.get("busy_time", True)).sum()
@@ -71,6 +81,8 @@ def guesses(measurement: Measurement) -> Iterator[str]:
             f"Percentiles and the tests of assumptions rest on {percent(measurement.detail.share)} of the period, "
             "in evenly spaced runs. Counts, means and flow balance rest on all of it."
         )
+    if measurement.calls and (runs := measurement.calls.runs).length < runs.stride:
+        yield f"Pools, calls and their replay rest on the traces of {percent(runs.length / runs.stride)} of the period."
     for source, how in _BUSY_TIME_FROM.items():
         if names := _names([flow for flow in measurement.devices if flow.busy_from == source]):
             yield f"Busy time {how} at {names}."
@@ -89,7 +101,7 @@ def warnings(measurement: Measurement) -> Iterator[str]:
     where = partial(_where, measurement)
     period = measurement.grid.period_seconds
     if names := where(
-        lambda flow: flow.servers.count and flow.busy_time.sum() > IMPOSSIBLE_UTILIZATION * flow.servers.count * period
+        lambda flow: flow.servers.count and flow.occupied.sum() > IMPOSSIBLE_UTILIZATION * flow.servers.count * period
     ):
         yield f"Utilization is over 100% at {names}: the log shows more servers at work than the count allows."
     if names := where(lambda flow: flow.drift):
@@ -157,10 +169,28 @@ def warnings(measurement: Measurement) -> Iterator[str]:
             flow.servers.basis == ServersBasis.LOWER_LIMIT
             and flow.busy_from in _REPORTED
             and (flow.busy_from != BusySource.SAMPLES or flow.servers.count is None)
+            and not (measurement.calls and measurement.calls.pool_of(flow.name))
         ),
         lambda flow: f" (at least {flow.servers.at_least:,})",
     ):
         yield f"This kind of log does not show capacity: {names}. Pass --servers DEVICE=N or --delay DEVICE."
+    yield from _warnings_on_services(measurement)
+
+
+def _warnings_on_services(measurement: Measurement) -> Iterator[str]:
+    graph, by_reason = measurement.calls, defaultdict[str, list[DeviceFlow]](list)
+    for flow in measurement.devices:
+        if graph and (pool := graph.pool_of(flow.name)) and flow.held is not None:
+            by_reason[graph.why_no_size(pool)] += [flow] * (flow.servers.basis == ServersBasis.LOWER_LIMIT)
+    for reason, flows in by_reason.items():
+        if names := _names(flows, lambda flow: f" (at least {flow.servers.at_least:,})"):
+            yield f"Capacity is unknown where {reason}: {names}. Pass --servers DEVICE=N or --delay DEVICE."
+    for each in (each for each in measurement.replicas if each.is_uneven):
+        busiest, share = max(each.shares.items(), key=lambda item: item[1])
+        yield (
+            f"The load on the {each.count} replicas of {shorten(each.name, 32)} is uneven: {shorten(busiest, 40)} took "
+            f"{percent(share)} of it, where an even share is {percent(1 / each.count)}."
+        )
 
 
 def curve_warnings(measurement: Measurement) -> Iterator[str]:

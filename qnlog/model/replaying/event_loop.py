@@ -1,26 +1,26 @@
 """The inner loop of a replay."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qnlog.compiling import compiled, inlined
+from qnlog.model.event_heap import KIND_SHIFT, NUMBER_MASK, Array, pop, push
 
 # At one instant, events happen in this order: servers come free before anybody gives up or arrives.
-_RESIZE, _RELEASE, _FINISH, _SHARED_FINISH, _GIVE_UP, _ENTER, _JOIN = range(7)
-_KIND_SHIFT = 40
-_NUMBER_MASK = (1 << _KIND_SHIFT) - 1
+_RESIZE, _RELEASE, _FINISH, _SHARED_FINISH, _GIVE_UP, _TIME_OUT, _ENTER, _JOIN = range(8)
 IN_TURN, FIRST_FIT, SHARING = range(3)
 UNSEEN, _WAITING, _IN_SERVICE, SERVED, GAVE_UP = range(5)
 # Schedulers look only so far down their queue.
 _MAX_LOOK_AHEAD = 500
 
-Array = Any
-
 
 class JobColumns(NamedTuple):
+    """`firsts` has every job's first try, then every job's second, and so on. A client waits `timeout` for each."""
+
     arrival: Array
     firsts: Array
+    timeout: float
 
 
 class VisitColumns(NamedTuple):
@@ -79,38 +79,7 @@ class _State(NamedTuple):
     due: Array
     done_at: Array
     done_visit: Array
-
-
-@inlined
-def _push(times: Array, codes: Array, base: int, length: int, time: float, code: int) -> int:
-    """Onto the binary heap that begins at `base`. Returns its new length."""
-    at = length
-    while at:
-        above = (at - 1) >> 1
-        if times[base + above] < time or (times[base + above] == time and codes[base + above] < code):
-            break
-        times[base + at], codes[base + at] = times[base + above], codes[base + above]
-        at = above
-    times[base + at], codes[base + at] = time, code
-    return length + 1
-
-
-@inlined
-def _pop(times: Array, codes: Array, base: int, length: int) -> int:
-    length -= 1
-    time, code, at = times[base + length], codes[base + length], 0
-    while 2 * at + 1 < length:
-        below = base + 2 * at + 1
-        if below + 1 < base + length and (
-            times[below + 1] < times[below] or (times[below + 1] == times[below] and codes[below + 1] < codes[below])
-        ):
-            below += 1
-        if time < times[below] or (time == times[below] and code < codes[below]):
-            break
-        times[base + at], codes[base + at] = times[below], codes[below]
-        at = below - base
-    times[base + at], codes[base + at] = time, code
-    return length
+    is_over: Array
 
 
 def run_events(jobs: JobColumns, visits: VisitColumns, pools: PoolColumns, resizes: Resizes, users: int) -> Outcomes:
@@ -119,7 +88,7 @@ def run_events(jobs: JobColumns, visits: VisitColumns, pools: PoolColumns, resiz
     (begin, end), (entered, left) = np.zeros((2, job_count)), np.zeros((2, count))
     outcomes = Outcomes(begin, end, np.zeros(job_count, bool), entered, left, np.zeros(count, np.int8))
     events, shared, lines = (
-        4 * count + 2 * len(resizes.time),
+        5 * count + 2 * len(resizes.time),
         pools.share_base[-1],
         (pool_count, visits.priority.max() + 1),
     )
@@ -137,6 +106,7 @@ def run_events(jobs: JobColumns, visits: VisitColumns, pools: PoolColumns, resiz
         due=np.full(pool_count, np.inf),
         done_at=np.empty(shared),
         done_visit=np.empty(shared, np.int64),
+        is_over=np.zeros(len(jobs.firsts) - 1, bool),
     )
     _run(outcomes, state, jobs, visits, pools, resizes, users)
     return outcomes
@@ -152,19 +122,21 @@ def _run(
     resizes: Resizes,
     users: int,
 ) -> None:
-    begin, end, is_lost, entered, left, state = outcomes
-    times, codes, servers, busy, waiting, head, tail, behind, clock, clock_at, due, done_at, done_visit = scratch
-    arrival, firsts = jobs
+    begin, _, _, entered, left, state = outcomes
+    times, codes, servers, busy, waiting, head, tail, behind, clock, clock_at, due, done_at, done_visit, is_over = (
+        scratch
+    )
+    arrival, firsts, timeout = jobs
     job_of, pool_of, service, gap, patience, priority, size, is_aborted = visits
     _, order, room, dispatch, wrap_up, share_base = pools
     resize_time, resize_pool, resize_servers = resizes
     levels, events, next_job = head.shape[1], 0, 0
 
     if len(resize_time):
-        events = _push(times, codes, 0, events, resize_time[0], _RESIZE << _KIND_SHIFT)
+        events = push(times, codes, 0, events, resize_time[0], _RESIZE << KIND_SHIFT)
     while next_job < min(users, len(arrival)):
-        begin[next_job], visit = arrival[next_job], firsts[next_job]
-        events = _push(times, codes, 0, events, arrival[next_job] + gap[visit], _ENTER << _KIND_SHIFT | visit)
+        begin[next_job] = arrival[next_job]
+        events = _begin_try(scratch, jobs, gap, events, arrival[next_job], next_job)
         next_job += 1
 
     while events or (not users and next_job < len(arrival)):
@@ -172,12 +144,18 @@ def _run(
             now, kind, visit = arrival[next_job], _ENTER, firsts[next_job]
             begin[next_job] = now
             next_job += 1
-            if gap[visit]:
-                events = _push(times, codes, 0, events, now + gap[visit], _ENTER << _KIND_SHIFT | visit)
+            if gap[visit] or timeout < np.inf:
+                events = _begin_try(scratch, jobs, gap, events, now, next_job - 1)
                 continue
         else:
-            now, kind, visit = times[0], codes[0] >> _KIND_SHIFT, codes[0] & _NUMBER_MASK
-            events = _pop(times, codes, 0, events)
+            now, kind, visit = times[0], codes[0] >> KIND_SHIFT, codes[0] & NUMBER_MASK
+            events = pop(times, codes, 0, events)
+        if kind == _TIME_OUT:
+            if not is_over[job_of[visit]]:
+                events, next_job = _end_try(
+                    outcomes, scratch, jobs, gap, users, events, next_job, now, job_of[visit], True
+                )
+            continue
         pool, leaving = resize_pool[visit] if kind == _RESIZE else pool_of[visit], -1
 
         if kind == _ENTER:
@@ -185,7 +163,7 @@ def _run(
             if dispatch[pool]:
                 kind = _GIVE_UP if patience[visit] < dispatch[pool] else _JOIN
                 delay = min(patience[visit], dispatch[pool])
-                events = _push(times, codes, 0, events, now + delay, kind << _KIND_SHIFT | visit)
+                events = push(times, codes, 0, events, now + delay, kind << KIND_SHIFT | visit)
                 continue
 
         if kind == _GIVE_UP:
@@ -201,16 +179,16 @@ def _run(
                 clock[pool] += (now - clock_at[pool]) * min(1.0, servers[pool] / present)
             clock_at[pool], due[pool] = now, np.inf
             if kind == _JOIN:
-                present = _push(done_at, done_visit, base, present, clock[pool] + service[visit], visit)
+                present = push(done_at, done_visit, base, present, clock[pool] + service[visit], visit)
             elif kind == _SHARED_FINISH:
                 leaving = done_visit[base]
-                state[leaving], present = SERVED, _pop(done_at, done_visit, base, present)
+                state[leaving], present = SERVED, pop(done_at, done_visit, base, present)
             else:
                 servers[pool] = resize_servers[visit]
             busy[pool] = present
             if present and servers[pool]:
                 due[pool] = now + max(done_at[base] - clock[pool], 0.0) / min(1.0, servers[pool] / present)
-                events = _push(times, codes, 0, events, due[pool], _SHARED_FINISH << _KIND_SHIFT | done_visit[base])
+                events = push(times, codes, 0, events, due[pool], _SHARED_FINISH << KIND_SHIFT | done_visit[base])
         elif kind == _JOIN:
             level = priority[visit]
             if head[pool, level] < 0:
@@ -223,13 +201,13 @@ def _run(
             servers[pool] = resize_servers[visit]
         elif kind == _FINISH and wrap_up[pool]:
             state[visit], leaving = SERVED, visit
-            events = _push(times, codes, 0, events, now + wrap_up[pool], _RELEASE << _KIND_SHIFT | visit)
+            events = push(times, codes, 0, events, now + wrap_up[pool], _RELEASE << KIND_SHIFT | visit)
         else:
             busy[pool] -= size[visit]
             if kind == _FINISH:
                 state[visit], leaving = SERVED, visit
         if kind == _RESIZE and visit + 1 < len(resize_time):
-            events = _push(times, codes, 0, events, resize_time[visit + 1], _RESIZE << _KIND_SHIFT | visit + 1)
+            events = push(times, codes, 0, events, resize_time[visit + 1], _RESIZE << KIND_SHIFT | visit + 1)
 
         # Start whoever can start. Those who gave up are unlinked as they are met.
         level, passed = 0, 0
@@ -250,7 +228,7 @@ def _run(
                         state[each] = _IN_SERVICE
                         waiting[pool] -= 1
                         busy[pool] += size[each]
-                        events = _push(times, codes, 0, events, now + service[each], _FINISH << _KIND_SHIFT | each)
+                        events = push(times, codes, 0, events, now + service[each], _FINISH << KIND_SHIFT | each)
                 each = behind[each]
             level += 1
 
@@ -260,16 +238,47 @@ def _run(
                 state[visit], leaving = GAVE_UP, visit
             elif patience[visit] < np.inf:
                 deadline = max(entered[visit] + patience[visit], now)
-                events = _push(times, codes, 0, events, deadline, _GIVE_UP << _KIND_SHIFT | visit)
+                events = push(times, codes, 0, events, deadline, _GIVE_UP << KIND_SHIFT | visit)
 
         if leaving >= 0:
             left[leaving], job = now, job_of[leaving]
-            is_lost[job] = state[leaving] == GAVE_UP or is_aborted[leaving]
-            if not is_lost[job] and leaving + 1 < firsts[job + 1]:
-                events = _push(times, codes, 0, events, now + gap[leaving + 1], _ENTER << _KIND_SHIFT | leaving + 1)
-                continue
-            end[job] = now
-            if users and next_job < len(arrival):
-                begin[next_job], visit = now + arrival[next_job], firsts[next_job]
-                events = _push(times, codes, 0, events, begin[next_job] + gap[visit], _ENTER << _KIND_SHIFT | visit)
-                next_job += 1
+            has_failed = state[leaving] == GAVE_UP or is_aborted[leaving]
+            if not has_failed and leaving + 1 < firsts[job + 1]:
+                events = push(times, codes, 0, events, now + gap[leaving + 1], _ENTER << KIND_SHIFT | leaving + 1)
+            elif not is_over[job]:
+                events, next_job = _end_try(outcomes, scratch, jobs, gap, users, events, next_job, now, job, has_failed)
+
+
+@inlined
+def _begin_try(scratch: _State, jobs: JobColumns, gap: Array, events: int, time: float, job: int) -> int:
+    """Schedules its first visit and its timeout. Returns the number of events."""
+    visit = jobs.firsts[job]
+    events = push(scratch.times, scratch.codes, 0, events, time + gap[visit], _ENTER << KIND_SHIFT | visit)
+    if jobs.timeout < np.inf:
+        events = push(scratch.times, scratch.codes, 0, events, time + jobs.timeout, _TIME_OUT << KIND_SHIFT | visit)
+    return events
+
+
+@inlined
+def _end_try(
+    outcomes: Outcomes,
+    scratch: _State,
+    jobs: JobColumns,
+    gap: Array,
+    users: int,
+    events: int,
+    next_job: int,
+    now: float,
+    job: int,
+    has_failed: bool,
+) -> tuple[int, int]:
+    """The client tries again, or is done. Returns the number of events, and the next job that a user is to take."""
+    count, scratch.is_over[job] = len(jobs.arrival), True
+    if has_failed and job + count < len(scratch.is_over):
+        return _begin_try(scratch, jobs, gap, events, now, job + count), next_job
+    client = job if job < count else job % count
+    outcomes.end[client], outcomes.is_lost[client] = now, has_failed
+    if not users or next_job == count:
+        return events, next_job
+    outcomes.begin[next_job] = now + jobs.arrival[next_job]
+    return _begin_try(scratch, jobs, gap, events, outcomes.begin[next_job], next_job), next_job + 1

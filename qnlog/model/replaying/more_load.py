@@ -44,7 +44,7 @@ def at_load(
 
 def has_steady_rhythm(arrival: Floats, intervals: Floats) -> bool:
     """Whether arrivals are more regular than chance, or more bunched, at a rate that stays put over the intervals."""
-    gaps = np.diff(np.interp(arrival, *_clock(intervals)))
+    gaps = np.diff(np.interp(arrival, *clock_of(intervals)))
     blocks = gaps[: len(gaps) // _GAPS_IN_A_BLOCK * _GAPS_IN_A_BLOCK].reshape(-1, _GAPS_IN_A_BLOCK).sum(axis=1)
     if len(blocks) < _MIN_BLOCKS or not blocks.any() or gaps.max() > _SILENCE * np.quantile(gaps[gaps > 0], 0.9):
         return False
@@ -56,14 +56,14 @@ def has_steady_rhythm(arrival: Floats, intervals: Floats) -> bool:
 
 def sped_up(arrival: Floats, load: float, intervals: Floats, random: np.random.Generator) -> tuple[Places, Floats]:
     """The same gaps, shorter by that factor, going round the log until the intervals are full."""
-    edges, elapsed = _clock(intervals)
+    edges, elapsed = clock_of(intervals)
     times = (np.interp(arrival, edges, elapsed) + random.random() * elapsed[-1]) % elapsed[-1]
     order = np.argsort(times, kind="stable")
     lap, place = np.divmod(np.arange(max(round(load * len(arrival)), 1)), len(arrival))
     return order[place], np.interp((times[order[place]] + lap * elapsed[-1]) / load, elapsed, edges)
 
 
-def _clock(intervals: Floats) -> tuple[Floats, Floats]:
+def clock_of(intervals: Floats) -> tuple[Floats, Floats]:
     """The edges of the intervals, and the time spent within them by each."""
     lengths = np.diff(intervals).ravel()
     return intervals.ravel(), np.cumsum(np.column_stack([np.zeros(len(lengths)), lengths]).ravel())

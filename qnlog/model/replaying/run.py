@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qnlog.model.exceptions import MAX_USERS, ModelError, check_count, check_number
+from qnlog.model.exceptions import MAX_TRIES, MAX_USERS, ModelError, check_count, check_number
 from qnlog.model.replaying import event_loop
 from qnlog.model.replaying.more_load import at_load, has_steady_rhythm, sped_up
 from qnlog.model.replaying.pools import Order, Pool
@@ -51,11 +51,14 @@ def replay(
     users: int | None = None,
     think_time: ArrayLike = 0.0,
     seed: int = 0,
+    timeout: float | None = None,
+    tries: int = 1,
 ) -> Replay:
     """Runs the jobs at their own times, or `load` times as many with the same shape over time.
 
     With `users`, the workload is closed: they take the jobs in turn, each after `think_time`, which is one time or one
-    for each job.
+    for each job. A client that is lost, or has waited `timeout`, sends its job again until it has had its `tries`. The
+    pools go on with a job that timed out.
     """
     source = np.arange(len(jobs))
     if check_number("load", load, positive=True) != 1 and len(jobs):
@@ -67,17 +70,25 @@ def replay(
         else:
             source, arrival = at_load(jobs.arrival, load, random)
         jobs = chosen(jobs, source, arrival)
-    return run_jobs(jobs, pools, source, users, think_time)
+    return run_jobs(jobs, pools, source, users, think_time, timeout, tries)
 
 
 def run_jobs(
-    jobs: Jobs, pools: Sequence[Pool], source: Places, users: int | None = None, think_time: ArrayLike = 0.0
+    jobs: Jobs,
+    pools: Sequence[Pool],
+    source: Places,
+    users: int | None = None,
+    think_time: ArrayLike = 0.0,
+    timeout: float | None = None,
+    tries: int = 1,
 ) -> Replay:
     if not len(jobs):
         raise ModelError("jobs: there are none to replay. Give at least one.")
     if jobs.pool.max() >= len(pools):
         raise ModelError(f"pool = {jobs.pool.max()} will not do. Number the {len(pools)} pools from 0.")
-    times = jobs.arrival
+    times, once = jobs.arrival, jobs
+    if check_count("tries", tries, 1, MAX_TRIES) > 1:
+        jobs = chosen(jobs, np.tile(np.arange(len(jobs)), tries))
     if users is not None:
         users, times = check_count("users", users, 1, MAX_USERS), Jobs(times, 0, gap=think_time).gap
 
@@ -92,7 +103,9 @@ def run_jobs(
     at, sizes = np.concatenate(resizes).astype(float).T
     by_time = np.argsort(at, kind="stable")
     begin, end, is_lost, entered, left, state = event_loop.run_events(
-        event_loop.JobColumns(times, firsts_of(jobs)),
+        event_loop.JobColumns(
+            times, firsts_of(jobs), np.inf if timeout is None else check_number("timeout", timeout, True)
+        ),
         event_loop.VisitColumns(
             np.repeat(np.arange(len(jobs)), jobs.visits),
             jobs.pool,
@@ -121,4 +134,9 @@ def run_jobs(
     served = jobs.service * (state == event_loop.SERVED)
     # Adding and taking away large times leaves a trace of rounding.
     waited = np.round(left - entered - served, 8).clip(0)
-    return Replay(source, begin, end, is_lost, by_job(jobs, waited), jobs.visits, jobs.pool, waited, served * jobs.size)
+    work = served * jobs.size
+    if tries > 1:
+        waited, work = (each.reshape(tries, -1).sum(axis=0) for each in (waited, work))
+    # A try that timed out goes on waiting without its client.
+    waits = by_job(once, waited) if timeout is None else np.minimum(by_job(once, waited), end - begin)
+    return Replay(source, begin, end, is_lost, waits, once.visits, once.pool, waited, work)

@@ -54,14 +54,14 @@ class Jobs:
     ) -> None:
         given = locals()
         self.arrival = np.array(arrival, float, ndmin=1)
-        self.visits = _column("visits", visits, np.intp, len(self.arrival))
+        self.visits = checked_column("visits", visits, np.intp, len(self.arrival))
         if not (np.isfinite(self.arrival).all() and (self.arrival[1:] >= self.arrival[:-1]).all()):
             raise ModelError("arrival must be times in ascending order. Sort the jobs.")
         if not self.visits.all():
             raise ModelError("visits has a job with none. Give each at least one.")
         self._firsts = np.concatenate([[0], np.cumsum(self.visits)])
         for name, kind in _BY_VISIT.items():
-            setattr(self, name, _column(name, given[name], kind, int(self._firsts[-1])))
+            setattr(self, name, checked_column(name, given[name], kind, int(self._firsts[-1])))
         if self.priority.max(initial=0) >= MAX_PRIORITIES or not np.isfinite(self.service + self.gap).all():
             raise ModelError(f"priority must be under {MAX_PRIORITIES}, and service and gap finite. Correct them.")
 
@@ -101,7 +101,7 @@ def runs(firsts: Places, lengths: Places) -> Places:
     return np.repeat(firsts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
 
-def _column(name: str, values: ArrayLike, kind: Any, length: int) -> NDArray[Any]:
+def checked_column(name: str, values: ArrayLike, kind: Any, length: int) -> NDArray[Any]:
     try:
         column = np.broadcast_to(np.asarray(values), length)
         is_valid = bool((column >= 0).all())

@@ -11,7 +11,7 @@ from qnlog.formatting import duration_unit, number, rate, rate_unit, shorten
 from qnlog.measure.visits.threads import WorkloadKind
 from qnlog.report.charts.canvas import BLUE, GREY, INK, RED, Chart, Key, finish, new_axes, of_how_many
 from qnlog.report.table_cells import busiest_first
-from qnlog.results import Result
+from qnlog.results import LogResult, Result
 
 _MAX_BARS = 10
 _PALE = "#c9d6e3"
@@ -25,17 +25,26 @@ def demand_chart(result: Result) -> Chart | None:
         return None
     unit, seconds = duration_unit(shown["demand"].max())
     demands, places = shown["demand"].to_numpy(float) / seconds, np.arange(len(shown))
+    has_calls = isinstance(result, LogResult) and not result.calls.empty
+    demands = shown["holding_time"].fillna(shown["demand"]).to_numpy(float) / seconds if has_calls else demands
     per_server = demands / shown["servers"].to_numpy(float, na_value=np.nan)
-    axes = new_axes(f"Service per job ({unit})", height=max(2.7, 0.6 + 0.24 * len(shown)))
+    axes = new_axes(
+        f"{'Workers held' if has_calls else 'Service'} per job ({unit})", height=max(2.7, 0.6 + 0.24 * len(shown))
+    )
     axes.barh(places, demands, 0.6, color=_PALE)
     colors = [RED if name == result.bottleneck.device else BLUE for name in shown.index]
     axes.barh(places, np.nan_to_num(per_server), 0.6, color=colors)
     axes.set_yticks(places, [shorten(name, 22) for name in shown.index])
     axes.set_ylim(max(len(shown), 3) - 0.4, -0.6)
     axes.grid(False, axis="y")
-    keys = [Key("demand", _PALE, "block"), Key("per server, where known", BLUE, "block")]
+    keys = [
+        Key("holding time" if has_calls else "demand", _PALE, "block"),
+        Key("per server, where known", BLUE, "block"),
+    ]
     keys += [Key("the bottleneck", RED, "block")] * (RED in colors)
     caption = of_how_many(shown, devices, "busiest")
+    if has_calls:
+        return finish(axes, "Holding times", keys, f"A service's own work, and the calls that it waits for. {caption}")
     return finish(axes, "Demands", keys, f"The highest demand per server sets the ceiling. {caption}")
 
 

@@ -1,0 +1,1 @@
+"""Spans, joined into traces: their trees, their clocks, their callees, and the calls that they show."""

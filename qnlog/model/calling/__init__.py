@@ -1,0 +1,1 @@
+"""Services that call each other, and the replay of their trees of calls."""
