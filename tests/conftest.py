@@ -33,6 +33,7 @@ def short_replays(monkeypatch, request):
     """Tests of reading and measuring get what-ifs with every report, and need no precision in their percentiles."""
     if request.path.is_relative_to(ROOT / "tests" / "ingest") or request.path.parent.name in ("measure", "checks"):
         monkeypatch.setattr("qnlog.forecast.methods.changed_replay._MAX_REPEATS", 1)
+        monkeypatch.setattr("qnlog.forecast.methods.call_runs._MAX_LAPS", 1)
 
 
 @pytest.fixture

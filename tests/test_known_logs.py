@@ -1,10 +1,12 @@
 """The samples against the simulations that made them, and real logs against values measured elsewhere."""
 
+import gzip
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from make_samples import write_samples
+from make_traces import shop_traces
 from pytest import approx
 
 from tests.support.assertions import column
@@ -15,6 +17,10 @@ def test_the_samples_are_what_their_script_makes(samples):
     made = sorted(Path().rglob("*.*"))
     assert len(made) == 7
     assert [path for path in made if path.read_text() != (samples / path).read_text()] == []
+
+
+def test_the_traces_are_what_their_script_makes(samples):
+    assert gzip.decompress((samples / "shop-traces.jsonl.gz").read_bytes()) == shop_traces()
 
 
 @pytest.mark.parametrize(

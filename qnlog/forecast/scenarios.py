@@ -101,7 +101,9 @@ def suggest_remedies(bottleneck: Device, replicas: ReplicaSet | None, may_vary: 
     return remedies + [Change("replicas", 1, name, is_relative=True)] * bool(replicas and replicas.count > 1)
 
 
-def suggest_scenarios(network: Network, remedies: list[Change], users: int, overload: float | None) -> list[Scenario]:
+def suggest_scenarios(
+    network: Network, remedies: list[tuple[Change, ...]], users: int, overload: float | None
+) -> list[Scenario]:
     """More load, and each of the remedies. After an overload, those are tried at its load."""
     if network.users is not None:
         counts = {min(max(round(users * factor), users + 1), MAX_USERS) for factor in (1.5, 2)}
@@ -110,6 +112,6 @@ def suggest_scenarios(network: Network, remedies: list[Change], users: int, over
         more = [Change("load", factor) for factor in (1.2, 1.5) if users * factor <= MAX_USERS]
     else:
         peak = Change("load", round(overload, 2))
-        tried = [[peak], *([peak, remedy] for remedy in remedies)]
+        tried = [[peak], *([peak, *remedy] for remedy in remedies)]
         return [replace(scenario_of(changes), is_at_overload=True) for changes in tried]
-    return [scenario_of([change]) for change in more + remedies]
+    return [*(scenario_of([change]) for change in more), *map(scenario_of, remedies)]

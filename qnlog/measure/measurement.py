@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qnlog.engine.rows import SECOND, Array, Kind, Quantity
-from qnlog.errors import QnlogError
+from qnlog.errors import QnlogError, check_name
 from qnlog.ingest.log import Log, Trait
 from qnlog.measure.calls.graph import CallGraph, measure_calls
 from qnlog.measure.curve.capacity import during_runs, with_curve_capacity
@@ -20,7 +20,7 @@ from qnlog.measure.passes.from_spools import pass_over_spools
 from qnlog.measure.passes.one_pass import OnePass
 from qnlog.measure.passes.passed import Passed
 from qnlog.measure.passes.premises import Premises
-from qnlog.measure.replicas import ReplicaSet, alike_upstreams, named_replicas
+from qnlog.measure.replicas import UPSTREAM, ReplicaSet, alike_upstreams, named_replicas
 from qnlog.measure.system import Rates, SystemFlow, measure_system
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import Bins
@@ -85,9 +85,10 @@ class Measurement:
 
 def measure(log: Log, options: Options, in_detail: bool = False, one_pass: OnePass | None = None) -> Measurement:
     """A log that was drained needs the `one_pass` that took its rows."""
-    given = {
-        log.code_of(name, "--servers"): Servers(count, ServersBasis.GIVEN) for name, count in options.servers.items()
-    }
+    by_name = {name: Servers(count, ServersBasis.GIVEN) for name, count in options.servers.items()}
+    # Which devices are the replicas of an upstream shows only once they are measured.
+    of_sets = {name: by_name.pop(name) for name in list(by_name) if name.startswith(UPSTREAM) and name not in log.codes}
+    given = {log.code_of(name, "--servers"): servers for name, servers in by_name.items()}
     given |= {log.code_of(name, "--delay"): Servers(None, ServersBasis.DELAY) for name in options.delays}
     if log.tracing:
         given = dict.fromkeys(log.tracing.load_generators, Servers(None, ServersBasis.DELAY)) | given
@@ -99,6 +100,12 @@ def measure(log: Log, options: Options, in_detail: bool = False, one_pass: OnePa
     else:
         passed = pass_over_spools(premises := Premises.of(log, options, in_detail))
     measurement = measurement_of(premises, passed, given, reference)
+    if of_sets:
+        members = {each.name: each.devices for each in alike_upstreams(measurement.devices, measurement.system)}
+        for name, servers in of_sets.items():
+            check_name("--servers", log.name, "device", name, [*log.resource_names, *members])
+            given = {log.codes[each]: servers for each in members[name]} | given
+        measurement = measurement_of(premises, passed, given, reference)
     if reference is not None and np.isnan(measurement.system.done[0]):
         raise QnlogError(f'--reference: {log.name} has no completions at "{options.reference}". Name another device.')
     return _with_services(_with_curve(_with_calls(measurement, log), log), log)

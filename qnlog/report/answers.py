@@ -1,5 +1,6 @@
 """What the model says, in plain sentences that the terminal and the page share."""
 
+import re
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,9 @@ from qnlog.forecast.ask.sizing import Sizing
 from qnlog.forecast.choose.choice import MethodStatus
 from qnlog.forecast.choose.trust import TrustLevel
 from qnlog.forecast.fit.logged_system import NOTABLE_LOSSES
+from qnlog.forecast.methods.calls import CALLS
 from qnlog.forecast.methods.curve import Curve
+from qnlog.forecast.methods.method import CLIENTS_GIVE_UP
 from qnlog.forecast.methods.no_limit import NoLimit
 from qnlog.formatting import count, duration, known, listing, number, percent, rate, shorten, whole
 from qnlog.ingest.log import BusySource
@@ -28,6 +31,10 @@ from qnlog.thresholds import NOTABLE_EFFECT
 
 # One stretch of a plateau differs from the whole by up to this share.
 _ON_THE_PLATEAU = 0.1
+# A ceiling of this share of another is the same, but for chance.
+_SAME_CEILING = 0.98
+# A pool that would be less full than this at the ceiling, if it filled in step with the load, needs explaining.
+_FULL_IN_STEP = 0.85
 
 
 def bottleneck_sentences(result: Result) -> list[str]:
@@ -50,8 +57,9 @@ def bottleneck_sentences(result: Result) -> list[str]:
         seen = "no limit was seen" if _saw_no_limit(result) else "capacity is unknown"
         look = f"Look first at {shorten(suspect)}: {what} there averaged {number(mean)}{peaked}."
         if (replicas := _replicas_at(result, suspect)) and len(replicas.devices) > 1:
-            mean = result.devices["demand"][replicas.devices].mean() * load
-            look = f"Look first at {_named(result, suspect)}: {what} averaged {number(mean)} at each."
+            mean = result.devices["demand"][replicas.devices].max() * load
+            look = f"Look first at {_named(result, suspect)}: {what} averaged {number(mean)} at the busiest."
+            fix = f"Pass --servers {replicas.service}=N, the servers of each, for a ceiling and what-ifs."
         elif row.get("wait", 0) > NOTABLE_EFFECT * row["response_time"]:
             look = f"Look first at {shorten(suspect)}: calls waited {duration(row['wait'])} there on average."
         return [f"The log cannot name a bottleneck: {seen}.", *_sustained(result), look, fix]
@@ -110,6 +118,14 @@ def bottleneck_sentences(result: Result) -> list[str]:
             and peak > 1.25 * baseline.throughput
         ):
             sentences.append(f"The busiest window brought {rate(peak, ceiling)}, {percent(peak / ceiling)} of that.")
+    if (
+        baseline.method == CALLS
+        and found.headroom > 0
+        and not baseline.left_out
+        and (found.utilization or 1) * (1 + found.headroom) < _FULL_IN_STEP
+    ):
+        why = "its busiest replica fills first" if replicas and replicas.is_uneven else "its calls slow as load rises"
+        sentences.append(f"That is sooner than its utilization suggests, as {why}.")
     if found.limits_with:
         sentences.append(f"It limits throughput together with {listing(found.limits_with, most=2)}.")
     sentences += _loss_sentences(result)
@@ -137,9 +153,14 @@ def _loss_sentences(result: Result) -> list[str]:
     if (worst := min(known_sets, key=lambda each: each.headroom_with_one_lost or 0, default=None)) is None:
         return []
     room = worst.headroom_with_one_lost or 0
+    if (worst.max_throughput_with_one_lost or 0) > _SAME_CEILING * (result.bottleneck.max_throughput or 0):
+        is_known_of_all = len(known_sets) == len(result.replica_sets)
+        return ["The loss of any one replica would leave the ceiling as it is."] * is_known_of_all
     left = f"room for {_room(room)} more" if room > NO_HEADROOM else "too little for today's load"
     ceiling = rate(worst.max_throughput_with_one_lost, result.bottleneck.max_throughput)
-    return [f"With one of the {worst.replicas} replicas of {shorten(worst.service)} lost, it is {ceiling}: {left}."]
+    return [
+        f"With one of the {worst.replicas} replicas of {shorten(worst.service)} lost, the ceiling is {ceiling}: {left}."
+    ]
 
 
 def _room(headroom: float) -> str:
@@ -193,6 +214,12 @@ def _headroom_sentences(result: Result, device: dict[Any, Any], servers: str) ->
             f"The bottleneck is {name}, with no headroom at the peak, which needed {needed} of its {servers}.",
             f"Otherwise it was {percent(found.utilization)} busy, with room for {room} more work.",
         ]
+    if found.max_throughput and overload and any(map(_is_a_storm, result.what_if.to_dict("records"))):
+        return [
+            f"The bottleneck is {name}, with no headroom: retries took over at {percent(overload / found.max_throughput)} "
+            f"of what its {servers} can do.",
+            f"Before that it was {percent(found.utilization)} busy.",
+        ]
     if not (at_peak and peak) or (
         peak.device == found.device and percent(peak.utilization) == percent(found.utilization)
     ):
@@ -204,6 +231,11 @@ def _headroom_sentences(result: Result, device: dict[Any, Any], servers: str) ->
         else f"The bottleneck is {name}: at the peak, {peak_hours(result)}, it was {peak_room(peak)}.",
         f"On average {'it' if peak.device == found.device else name} was {busy}{when}, with room for {room} more work.",
     ]
+
+
+def _is_a_storm(row: dict[Any, Any]) -> bool:
+    """Whether this is a what-if at the load of a logged overload, which retries made."""
+    return bool(row["suggested"] and "," not in row["change"] and CLIENTS_GIVE_UP in str(row["note"]))
 
 
 def remedy_sentences(result: Result) -> list[str]:
@@ -235,6 +267,10 @@ def remedy_sentences(result: Result) -> list[str]:
             f"{service}.servers={'+1' if len(replicas.devices) > 1 else at_each}": "One more server in each replica",
             f"{service}.speed=2": f"Twice the speed at {name}",
         }
+    if partners := result.bottleneck.limits_with:
+        both = re.compile(",".join(rf"{re.escape(each)}\.servers=\d+" for each in (device, *partners)) + "$")
+        together = next((found[0] for row in rows if row["suggested"] and (found := both.search(row["change"]))), "")
+        remedies = {together: f"Half as many servers again at {listing([device, *partners])}", **remedies}
     sentences: list[str] = []
     if len(pool_sizes(result.devices.loc[device].to_dict())) > 1:
         remedies.pop(f"{device}.servers={servers}", None)
@@ -266,7 +302,8 @@ def _remedy(label: str, row: dict[Any, Any], change: str, result: Result) -> str
     lost = result.replay.lost.predicted if isinstance(result, LogResult) and not result.baseline.left_out else None
     if lost and lost > NOTABLE_LOSSES and known(row["lost"]) is not None:
         return f"{text} and cut losses from {percent(lost)} to {percent(row['lost'])}."
-    saved = 1 - row["response_time"] / before
+    if abs(saved := 1 - row["response_time"] / before) < NO_HEADROOM:
+        return f"{text}."
     return f"{text} and {'cut' if saved >= 0 else 'raise'} response time by {percent(abs(saved))}."
 
 

@@ -18,7 +18,7 @@ _COLUMN_GAP, _BOX_GAP, _LANE_HEIGHT, _MARGIN = 52, 10, 5, 4
 _SWEEPS = 4
 # A call is drawn as a slow one if it waits for this share of its time at the callee.
 _NOTABLE_WAIT = 0.1
-_NAME_LENGTH = 24
+_NAME_LENGTH = 22
 
 # A service's name; or, for a call that passes through a column, its two ends and that column.
 Node = str | tuple[str, str, int]

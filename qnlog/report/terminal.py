@@ -10,6 +10,7 @@ from wcwidth import wcswidth
 
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.forecast.choose.trust import TrustLevel
+from qnlog.forecast.methods.method import CLIENTS_GIVE_UP
 from qnlog.formatting import (
     UNKNOWN,
     duration,
@@ -209,7 +210,9 @@ def _what_if_lines(result: Result, most: int) -> list[str]:
     notes = dict.fromkeys(
         each["note"]
         for each in shown
-        if each["note"] and each["throughput"] != "unstable" and each["note"] not in result.warnings[:WARNINGS_SHOWN]
+        if each["note"]
+        and (each["throughput"] != "unstable" or CLIENTS_GIVE_UP in each["note"])
+        and each["note"] not in result.warnings[:WARNINGS_SHOWN]
     )
     return [*lines, *wrap(" ".join(notes))] if rows else []
 

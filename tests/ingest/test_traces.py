@@ -115,7 +115,7 @@ def test_each_trace_has_its_own_sampling_rate(report, write):
     assert report(write(log), "--from", EPOCH, "--to", EPOCH + 10)["system"]["throughput"] == approx((2 * 10 + 8) / 10)
 
 
-def test_skew_is_counted_and_nothing_is_shifted(report, write):
+def test_skew_that_a_few_spans_show_is_counted_and_not_shifted(report, write):
     found = report(write(otlp(spans([("a", None, "web", "server", 10, 30), ("b", "a", "db", "server", 5, 15)]))))
     assert column(found, "demand") == approx({"db": 0.010, "web": 0.015})
     assert "10 spans began before their parents, by up to 5 ms" in said(found)
@@ -181,7 +181,7 @@ def test_a_hotel_in_jaeger(report, public_logs):
     assert (found["system"]["completions"], found["system"]["response_time"]) == (428, approx(0.042476, abs=1e-6))
     assert found["system"]["throughput"] == approx(428 / 0.3 / found["period"]["seconds"])
     assert column(found, "visit_ratio") == approx(dict.fromkeys(found["devices"], 1))
-    assert "447 spans began before their parents" in said(found)
+    assert "Clocks were skewed by up to 1." in said(found)
 
 
 def test_train_tickets_in_a_span_table(report, public_logs):

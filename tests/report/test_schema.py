@@ -31,7 +31,8 @@ def test_the_schema_is_one_and_catches_a_fault(report, samples):
 
 
 @pytest.mark.parametrize(
-    "log", ["noon-overload.csv", "interactive.csv", "busy-idle.csv", "load-test", "load-test/sar.csv", "shop-traces.jsonl.gz"]
+    "log",
+    ["noon-overload.csv", "interactive.csv", "busy-idle.csv", "load-test", "load-test/sar.csv", "shop-traces.jsonl.gz"],
 )
 def test_reports(report, samples, log):
     assert errors_in(report(samples / log, "--target-response", "1s")) == []

@@ -19,13 +19,15 @@ from qnlog.forecast.ask.prediction_row import Prediction, prediction_table
 from qnlog.forecast.ask.replica_loss import Replicas, replica_sets
 from qnlog.forecast.ask.sizing import Sizing, Targets, size_for_targets
 from qnlog.forecast.fit.fitted_model import FittedModel
+from qnlog.forecast.fit.logged_system import NOTABLE_LOSSES
 from qnlog.forecast.methods.bottleneck import bounds_of
+from qnlog.forecast.methods.calls import CallTrees
 from qnlog.forecast.methods.method import Effort, Method
 from qnlog.forecast.methods.solver import Solver
 from qnlog.forecast.modelfile.model_writer import describe_model
 from qnlog.forecast.scenarios import NO_CHANGE, Scenario, suggest_remedies, suggest_scenarios
 from qnlog.formatting import count, duration, known, listing, rate, shorten
-from qnlog.model import Bounds, balanced_job_bounds
+from qnlog.model import Bounds, Change, balanced_job_bounds
 from qnlog.model.network import Network, total_users
 from qnlog.thresholds import NEARLY_SATURATED
 
@@ -85,7 +87,11 @@ def make_forecast(asker: Asker, asked: list[Scenario], targets: Targets) -> Fore
     suggested = []
     if method and ceiling and bottleneck.device:
         replicas = method.fitted.replicas_of(bottleneck.device)
-        remedies = suggest_remedies(asker.network[bottleneck.device], replicas, not is_steady)
+        remedies: list[tuple[Change, ...]] = [
+            (each,) for each in suggest_remedies(asker.network[bottleneck.device], replicas, not is_steady)
+        ]
+        if isinstance(method, CallTrees) and bottleneck.limits_with:
+            remedies.append(method.with_all_grown((bottleneck.device, *bottleneck.limits_with)))
         suggested = suggest_scenarios(asker.network, remedies, users, overload and overload / asker.limit.throughput)
     suggested = [each for each in suggested if each.changes not in [other.changes for other in asked]]
     sized = [NO_CHANGE, *asked, *(each for each in suggested if each.is_at_overload and len(each.changes) == 1)]
@@ -159,7 +165,8 @@ def _doubts_from_log(asker: Asker, today: Prediction) -> Iterator[str]:
     if seen.is_unbalanced and not (isinstance(asker.method, Method) and asker.method.follows_jobs):
         yield "Too few windows were balanced to fit the model on, so it uses them all. Treat it as rough."
     missed = []
-    for name, own in today.classes.items():
+    # The log's mean holds the time of the jobs that were lost, and a prediction's does not.
+    for name, own in today.classes.items() if (seen.replay_check.lost.measured or 0) <= NOTABLE_LOSSES else ():
         logged = seen.classes[name].system.rates(seen.measurement.grid, seen.baseline).response_time
         if abs(own["response_time"] - logged) > _CLASS_WITHIN * logged:
             missed.append(f"{shorten(name, 32)} ({duration(own['response_time'])} for the logged {duration(logged)})")

@@ -160,7 +160,8 @@ def _solver_cost(asker: Asker, scenario: Scenario) -> float:
 
 def _replay_cost(asker: Asker, scenario: Scenario) -> float:
     if isinstance(asker.method, CallTrees):
-        return max(CALLS_FOR_AN_ANSWER, len(asker.method.log.trees)) / _CALLS_A_VISIT
+        is_stable = asker.network.users or (asker.method.limit_in(scenario).utilization or 0) < 1
+        return max(CALLS_FOR_AN_ANSWER, len(asker.method.log.trees)) / _CALLS_A_VISIT if is_stable else 0
     if asker.replay is None or asker.replay.fitted.refusal_of(scenario):
         return 0
     visits = VISITS_FOR_AN_ANSWER if asker.method is asker.replay else VISITS_FOR_A_SHAPE

@@ -32,9 +32,11 @@ _AFTER_THE_TIMEOUT = 1.1
 
 @dataclass(frozen=True)
 class LoggedCalls:
-    """`requests` has each trace's `arrival`, `slice`, `job_class` and its code `kind`,
-    `response`, `wait`, `is_lost` and `in_baseline`. Its `tree` is its own in `trees`, or a neighbor's where it was not served whole. Each stands for `weight` requests.
-    `is_entry` marks the calls that clients make. `open_times` are the intervals of the baseline that were sampled.
+    """`requests` has a row for each trace, with what became of it. Each stands for `weight` requests.
+
+    A request's `tree` is its own in `trees`, or a neighbor's where it was not served whole. Its `own_wait` is the part
+    of its `wait` that stays in the tree. `is_entry` marks the calls that clients make. `open_times` are the intervals
+    of the baseline that were sampled.
     """
 
     graph: CallGraph

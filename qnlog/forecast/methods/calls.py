@@ -100,6 +100,10 @@ class CallTrees(Method):
         pools = next(each.pools for each in CallingSystem.of(self.log, changes).services if each.name == name)
         return *(each for each in changes if each.target != name), Change("servers", sum(grown(pools)), name)
 
+    def with_all_grown(self, names: tuple[str, ...]) -> tuple[Change, ...]:
+        pools = {each.name: each.pools for each in self.log.services}
+        return tuple(Change("servers", sum(grown(pools[name])), name) for name in names)
+
     def answer(self, scenario: Scenario, effort: Effort) -> Answer | Refusal:
         model = self.fitted.changed(scenario)
         network = as_one_class(model)

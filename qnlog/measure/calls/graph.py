@@ -109,8 +109,11 @@ def measure_calls(log: Log, grid: Grid, flows: list[DeviceFlow]) -> tuple[CallGr
 def _with_pool(flow: DeviceFlow, pool: ServicePool, share_held: float) -> DeviceFlow:
     if flow.held is None:
         return flow
-    basis = flow.servers.basis if flow.servers.is_capacity_known else ServersBasis.WAITING
-    servers = Servers(sum(pool.service.pools), basis) if pool.service.pools else flow.servers
+    servers = flow.servers
+    if pool.service.pools:
+        servers = Servers(sum(pool.service.pools), servers.basis if servers.is_capacity_known else ServersBasis.WAITING)
+    elif servers.basis == ServersBasis.LOWER_LIMIT and pool.at_least > 1:
+        servers = Servers(None, ServersBasis.LOWER_LIMIT, pool.at_least)
     return replace(flow, servers=servers, held=flow.held * share_held)
 
 

@@ -64,9 +64,8 @@ def find_pool(
     service = Service(name, found.sizes or None, balancing, found.wrap_up_time, is_async)
     doubt = next((text for text, applies in doubts.items() if applies), None)
     roles = known.basis == ServersBasis.DELAY, code in tracing.load_generators
-    return ServicePool(
-        service, max(peak, known.at_least or 0), replicas, shows_waits, found.idle_wait, doubt, *roles
-    ), calls["queue"]
+    at_least = max(sum(peaks_of(calls)), known.at_least or 0)
+    return ServicePool(service, at_least, replicas, shows_waits, found.idle_wait, doubt, *roles), calls["queue"]
 
 
 def _as_given(count: int, peaks: tuple[int, ...], is_estimate: bool) -> tuple[tuple[int, ...], bool]:

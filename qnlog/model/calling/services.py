@@ -1,9 +1,8 @@
 """A service: its replicas, their workers, and how calls are shared among them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from numbers import Real
 
 from qnlog.model.exceptions import MAX_SERVERS, ModelError, check_count, check_number
 
@@ -46,4 +45,4 @@ class Service:
         """The workers of each replica. It is empty if there is no limit."""
         if self.servers is None:
             return ()
-        return tuple(self.servers) if not isinstance(self.servers, int | Real) else (int(self.servers),)
+        return tuple(self.servers) if isinstance(self.servers, Iterable) else (self.servers,)

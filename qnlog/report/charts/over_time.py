@@ -66,6 +66,7 @@ def _busy_chart(analysis: LogResult, names: list[str]) -> Chart:
     keys, steps = _draw(
         axes, analysis, [(name, _column(analysis, name, "busy_time") / seconds) for name in shown], COLORS
     )
+    caption = "This is self time, without the callees' spans. " * (not analysis.calls.empty) + caption
     return finish(axes, "Servers at work", keys, f"Some have no server count, and so no utilization. {caption}", steps)
 
 
