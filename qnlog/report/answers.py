@@ -124,7 +124,9 @@ def bottleneck_sentences(result: Result) -> list[str]:
         and not baseline.left_out
         and (found.utilization or 1) * (1 + found.headroom) < _FULL_IN_STEP
     ):
-        why = "its busiest replica fills first" if replicas and replicas.is_uneven else "its calls slow as load rises"
+        is_caller = isinstance(result, LogResult) and found.device in set(result.calls["caller"])
+        why = "its calls slow as load rises" if is_caller else "its workers also spend time between calls"
+        why = "its busiest replica fills first" if replicas and replicas.is_uneven else why
         sentences.append(f"That is sooner than its utilization suggests, as {why}.")
     if found.limits_with:
         sentences.append(f"It limits throughput together with {listing(found.limits_with, most=2)}.")
@@ -168,9 +170,13 @@ def _room(headroom: float) -> str:
 
 
 def _saw_no_limit(result: Result) -> bool:
-    return isinstance(result, LogResult) and any(
-        (each.method, each.status) == (NoLimit.name, MethodStatus.CHOSEN) for each in result.methods
-    )
+    if not isinstance(result, LogResult):
+        return False
+    methods = {each.method: each.status for each in result.methods}
+    graph = result.asker and result.asker.seen and result.asker.seen.measurement.calls
+    if graph and methods[CALLS] == MethodStatus.CHOSEN:
+        return not (graph.unexplained_waits or any(each.service.pools for each in graph.pools))
+    return methods.get(NoLimit.name) == MethodStatus.CHOSEN
 
 
 def _sustained(result: Result) -> list[str]:
@@ -215,10 +221,9 @@ def _headroom_sentences(result: Result, device: dict[Any, Any], servers: str) ->
             f"Otherwise it was {percent(found.utilization)} busy, with room for {room} more work.",
         ]
     if found.max_throughput and overload and any(map(_is_a_storm, result.what_if.to_dict("records"))):
+        share = percent(overload / found.max_throughput)
         return [
-            f"The bottleneck is {name}, with no headroom: retries took over at {percent(overload / found.max_throughput)} "
-            f"of what its {servers} can do.",
-            f"Before that it was {percent(found.utilization)} busy.",
+            f"The bottleneck is {name}, with no headroom: retries took over at {share} of its ceiling on {servers}."
         ]
     if not (at_peak and peak) or (
         peak.device == found.device and percent(peak.utilization) == percent(found.utilization)

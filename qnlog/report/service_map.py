@@ -16,8 +16,8 @@ _MAX_SERVICES = 60
 BOX_WIDTH, BOX_HEIGHT = 172, 50
 _COLUMN_GAP, _BOX_GAP, _LANE_HEIGHT, _MARGIN = 52, 10, 5, 4
 _SWEEPS = 4
-# A call is drawn as a slow one if it waits for this share of its time at the callee.
-_NOTABLE_WAIT = 0.1
+# A call is drawn as a slow one if it waits for this share of its time at the callee, and this of a request's.
+_NOTABLE_WAIT, _SHARE_OF_A_REQUEST = 0.1, 0.01
 _NAME_LENGTH = 22
 
 # A service's name; or, for a call that passes through a column, its two ends and that column.
@@ -75,7 +75,7 @@ def service_map(result: LogResult) -> ServiceMap | None:
     def middle(node: Node) -> float:
         return tops[node] + _height(node) / 2
 
-    arrows = []
+    arrows, least = [], _SHARE_OF_A_REQUEST * (result.system.response_time or 0)
     for call in calls.to_dict("records"):
         first, *_, last = route = routes[call["caller"], call["callee"]]
         path = f"M{left(first) + BOX_WIDTH:g} {middle(first):g}"
@@ -83,7 +83,14 @@ def service_map(result: LogResult) -> ServiceMap | None:
             bend = _COLUMN_GAP / 2
             path += f"H{left(before) + BOX_WIDTH:g}c{bend:g} 0 {bend:g} {middle(node) - middle(before):g} "
             path += f"{left(node) - left(before) - BOX_WIDTH:g} {middle(node) - middle(before):g}"
-        arrows.append(_arrow(path, call, shown["response_time"][last], goes_back=left(last) <= left(first)))
+        arrows.append(
+            _arrow(
+                path,
+                call,
+                max(_NOTABLE_WAIT * shown["response_time"][last], least / call["per_job"]),
+                goes_back=left(last) <= left(first),
+            )
+        )
     boxes = [_box(row, left(str(row.Index)), tops[str(row.Index)], result) for row in shown.itertuples()]
     width = (
         max(each.x for each in boxes) + BOX_WIDTH + _MARGIN + _COLUMN_GAP / 2 * any("back" in a.tone for a in arrows)
@@ -154,9 +161,9 @@ def _box(row: Any, x: float, y: float, result: LogResult) -> Box:
     return Box(x, y, shorten(name, _NAME_LENGTH), pool, timing, title, shown, "limit" if is_limit else "")
 
 
-def _arrow(path: str, call: Mapping[Any, Any], stay: float, goes_back: bool) -> Arrow:
+def _arrow(path: str, call: Mapping[Any, Any], long_wait: float, goes_back: bool) -> Arrow:
     wait = "" if pd.isna(call["wait"]) else f", waiting {duration(call['wait'])}"
     title = f"{call['caller']} calls {call['callee']} {number(call['per_job'])} times a request{wait}."
-    tones = {"slow": call["wait"] > _NOTABLE_WAIT * stay, "parallel": call["parallel"], "back": goes_back}
+    tones = {"slow": call["wait"] > long_wait, "parallel": call["parallel"], "back": goes_back}
     width = round(min(0.8 + 1.2 * call["per_job"] ** 0.5, _LANE_HEIGHT - 1), 1)
     return Arrow(path, width, title, " ".join(tone for tone, applies in tones.items() if applies))

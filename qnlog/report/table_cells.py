@@ -5,7 +5,6 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from qnlog.forecast.fit.bootstrap import ConfidenceInterval
@@ -139,17 +138,12 @@ def busiest_first(devices: pd.DataFrame) -> pd.DataFrame:
     """By busy time per server, or per server seen where the count is unknown. Delays come after the queues."""
     servers = devices["servers"].fillna(devices["servers_at_least"]).astype(float)
     if "busy_time" in devices:
-        # A pool whose workers wait for calls is fuller than its own work makes it.
-        held = (
-            (devices["holding_time"] / devices["demand"]).where(devices["utilization"].notna())
-            if "holding_time" in devices
-            else np.nan
-        )
-        keys = [
-            devices["busy_time"] * pd.Series(held, devices.index).fillna(1) / servers,
-            devices["busy_time"],
-            devices["completions"],
-        ]
+        busy = devices["busy_time"]
+        if "holding_time" in devices:
+            # A pool whose workers wait for calls is fuller than its own work makes it.
+            held = busy * devices["holding_time"] / devices["demand"]
+            busy = held.where(devices["servers_basis"] != ServersBasis.LOWER_LIMIT).fillna(busy)
+        keys = [busy / servers, devices["busy_time"], devices["completions"]]
     else:
         keys = [devices["utilization"].where(devices["kind"] != "delay"), devices["demand"]]
     table = pd.concat(keys, axis=1, ignore_index=True)

@@ -120,6 +120,16 @@ def test_an_entry_whose_waiting_does_not_show_is_no_reason_to_name_the_next_pool
     assert told.bottleneck.max_throughput == approx(saturated(services, 3000)[0], rel=0.05)
 
 
+def test_a_queue_inside_an_asynchronous_service_withholds_the_ceiling_of_the_next_pool():
+    """Its one thread allows 25 a second, and the backend 50. The spans begin before the thread is free."""
+    table = traces({"front": Service(1, 0.04, ({"back": 1},), is_async=True), "back": Service(2, 0.04)}, 20, 2000)
+    sent = table["parent_span_id"].map(table.set_index("span_id")["start"].astype("Int64")) + 500_000
+    is_front = (table["service"] == "front") & (table["kind"] == "SERVER")
+    found = qnlog.analyze(table.assign(start=table["start"].mask(is_front, sent).astype("int64")))
+    assert (found.bottleneck.max_throughput, found.bottleneck.rivals[0]) == (None, "front")
+    assert any("calls queue inside it: front" in each for each in found.warnings)
+
+
 def test_a_size_that_the_waits_refute_gives_no_response_times():
     found = qnlog.analyze(nested(), servers={"back": 6}, what_if=["load=1.2"])
     assert (found.replay.status, pd.isna(found.what_if["response_time"][0])) == ("differs", True)

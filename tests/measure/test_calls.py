@@ -44,6 +44,13 @@ def test_a_service_with_no_limit_gets_no_size(seed):
     assert sizes(traces(free, [2, 10, 30, 100][seed], 600, seed=seed, transit=0.01)) == {"front": (), "back": ()}
 
 
+def test_a_quick_single_thread_behind_a_slow_network_is_no_limit():
+    """There is nearly always a call on its way, and never two spans open."""
+    table = traces({"api": Service(1, 0.002)}, 40)
+    late = np.random.default_rng(0).exponential(80e6, len(table)).astype(int) * (table["kind"] == "CLIENT")
+    assert sizes(table.assign(start=table["start"] - late)) == {"api": ()}
+
+
 def test_a_pool_that_was_always_full_shows_its_size_and_its_waits():
     """By Little's law, 30 users of a pool of 3 wait nine times as long as they are served."""
     table = Run({"api": Service(3, 0.1)}, spans=[]).closed(30, 900).table()

@@ -29,7 +29,7 @@ def haproxy_log(served):
         came, taken, end = (round(1000 * each) for each in times)
         lines.append(
             f"192.0.2.1:4000 [{datetime.fromtimestamp(came // 1000, UTC):%d/%b/%Y:%H:%M:%S}.{came % 1000:03}] www "
-            f"app/s{replica} 0/{taken - came}/0/{end - taken}/{end - came} 200 98 - - ---- 7/7/6/6/0 0/{int(taken > came)} "
-            '"GET / HTTP/1.0"\n'
+            f"app/s{replica} 0/{taken - came}/0/{end - taken}/{end - came} 200 98 - - ---- 7/7/6/6/0 "
+            f'0/{int(taken > came)} "GET / HTTP/1.0"\n'
         )
     return "".join(lines)

@@ -55,6 +55,7 @@ def find_bottleneck(asker: Asker, is_steady: bool) -> Bottleneck:
         # With never more than one job in service, the share of time busy is known though the capacity is not.
         replicas = fitted.replicas_of(limit.rivals[0])
         is_alone = fitted.shown_servers.get(limit.rivals[0]) == 1 and not (replicas and replicas.count > 1)
+        is_alone = is_alone and not (seen and seen.measurement.calls and seen.measurement.calls.has_calls)
         suspect = limit.rivals[0] if is_alone else None
         return Bottleneck(
             device=suspect,

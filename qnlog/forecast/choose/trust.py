@@ -68,6 +68,7 @@ def judge_trust(
         missed: error > _POOR,
         backtest_missed: backtest_error > _POOR,
         f"waiting at {listing(hidden, most=1)} does not show in the traces": hidden,
+        f"own work at {listing(graph.contended if graph else [], most=1)} slows with load": graph and graph.contended,
         "demand rises with load": seen.shape.is_demand_rising,
         seen.replay_check.reason: seen.replay_check.status == ReplayStatus.DIFFERS and not plateau,
         f"{listing(uncorrected, most=2)} did not hold": uncorrected and not (is_tested or is_replayed),

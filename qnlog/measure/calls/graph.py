@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from qnlog.engine.rows import Rows, size, take
+from qnlog.engine.rows import Array, Rows, size, take
 from qnlog.ingest.log import Log
+from qnlog.measure.calls.contention import seconds_of_contention
 from qnlog.measure.calls.pool_size import by_queue
 from qnlog.measure.calls.pools import ServicePool, find_pool, recovered_begins
 from qnlog.measure.calls.sample import sample_calls
@@ -64,12 +65,32 @@ class CallGraph:
         stays = np.bincount(calls["pool"], calls["end"] - calls["arrival"], len(self.pools))
         least = np.maximum(_NOTABLE_WAIT * (self.roots["end"] - self.roots["begin"]).sum(), _NOTABLE_WAIT * stays)
         pools = [self.pools[at] for at in np.argsort(-seconds, kind="stable") if seconds[at] > least[at]]
+        pools += [each for each in self.pools if each.name in self.contended and each not in pools]
         return [each.name for each in pools if not each.service.pools and not each.is_a_delay]
+
+    @cached_property
+    def own_work(self) -> Array:
+        """By call."""
+        calls, steps = self.calls, self.steps
+        order = {"after": steps["after"], "delay": steps["delay"], "is_detached": calls["is_detached"]}
+        return own_work(Calls(calls["caller"], 0, steps["work"], **order))
+
+    @cached_property
+    def contended(self) -> list[str]:
+        """Names the services whose own work slows with load, by a notable part of a request's time."""
+        calls, least, names = self.calls, _NOTABLE_WAIT * (self.roots["end"] - self.roots["begin"]).sum(), []
+        for pool, rows in zip(self.pools, by_queue({"queue": calls["pool"]}), strict=True):
+            if len(rows := rows[~calls["is_unserved"][rows]]) and not pool.is_a_delay:
+                seconds = seconds_of_contention(calls["begin"][rows], calls["end"][rows], self.own_work[rows])
+                names += [pool.name] * bool(seconds > least)
+        return names
 
     def why_no_size(self, pool: ServicePool) -> str:
         """Returns a reason that follows "where"."""
+        if pool.name in self.contended:
+            return "a service's own work slows with load, so that calls queue inside it"
         if pool.name in self.unexplained_waits and not pool.doubt:
-            return "calls waited, but not just when the most were open, as in a sample of the traces"
+            return "calls waited beside free workers, as in a sample of the traces or when a process is throttled"
         return pool.doubt or "no call was seen to meet a full pool"
 
     def pool_of(self, name: str | None) -> ServicePool | None:
@@ -119,12 +140,9 @@ def _with_pool(flow: DeviceFlow, pool: ServicePool, share_held: float) -> Device
 
 def _with_own_work_held(flow: DeviceFlow, graph: CallGraph) -> DeviceFlow:
     """A service that works asynchronously holds no worker during its calls."""
-    pool, calls, steps = graph.pool_of(flow.name), graph.calls, graph.steps
+    pool, calls = graph.pool_of(flow.name), graph.calls
     if pool is None or flow.held is None or not pool.service.is_async:
         return flow
     is_own = (calls["pool"] == graph.pools.index(pool)) & ~calls["is_unserved"]
-    trees = Calls(
-        calls["caller"], 0, steps["work"], after=steps["after"], delay=steps["delay"], is_detached=calls["is_detached"]
-    )
-    share = own_work(trees)[is_own].sum() / ((calls["end"] - calls["begin"])[is_own].sum() or 1)
+    share = graph.own_work[is_own].sum() / ((calls["end"] - calls["begin"])[is_own].sum() or 1)
     return replace(flow, held=flow.held * share)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qnlog.engine.rows import Array, Rows, size, take
+from qnlog.thresholds import MIN_SAMPLE
 
 # Rounded times make one span seem to overlap the next, for no more than this share of the time at the peak.
 _SLIVER = 0.02
@@ -15,6 +16,9 @@ _SLIVER = 0.02
 _MIN_WAITERS = 5
 # The calls that waited as long as is usual at a full pool must mostly have met one. In a sample, most seem not to.
 _MIN_SHARE_EXPLAINED = 0.75
+_TIMES_LONGER = 3
+# Between two spans, a worker sends a reply and reads a request. That takes milliseconds, or a share of a span.
+_USUAL_WRAP_UP, _MAX_WRAP_UP_SHARE = 0.005, 0.5
 # Replicas are taken to be alike unless sizes of their own explain this much more.
 _MORE_EXPLAINED = 0.05
 # A worker's next call is not always under way yet when another's begins.
@@ -78,11 +82,17 @@ def fullness(calls: Rows, sizes: tuple[int, ...]) -> Fullness:
     if met_full.sum() < _MIN_WAITERS or not (usual_wait := np.median(wait[met_full])) > 0:
         return Fullness(sizes)
     has_waited = wait >= usual_wait
+    wrap_up_time = _mean_without_outliers(since_last_end[met_full & has_waited])
+    # A slow network, or a process that is paused, also keeps calls from a service that seems full of those waiting.
+    longest_wrap_up = max(_MAX_WRAP_UP_SHARE * (calls["end"] - calls["begin"]).mean(), _USUAL_WRAP_UP)
+    is_no_longer = (~met_full).sum() >= MIN_SAMPLE and usual_wait < _TIMES_LONGER * np.median(wait[~met_full])
+    if is_no_longer or wrap_up_time > longest_wrap_up:
+        return Fullness(sizes)
     return Fullness(
         sizes,
         explained=float(met_full[has_waited].mean()),
         idle_wait=float(wait[~met_full].mean()),
-        wrap_up_time=_mean_without_outliers(since_last_end[met_full & has_waited]),
+        wrap_up_time=wrap_up_time,
         has_none_idle=bool(fills_it[has_waited].mean() >= _MIN_SHARE_WITH_NONE_IDLE),
     )
 

@@ -185,6 +185,11 @@ def _warnings_on_services(measurement: Measurement) -> Iterator[str]:
     for reason, flows in by_reason.items():
         if names := _names(flows, lambda flow: f" (at least {flow.servers.at_least:,})"):
             yield f"Capacity is unknown where {reason}: {names}. Pass --servers DEVICE=N or --delay DEVICE."
+    if graph and (names := listing([name for name in graph.contended if name not in graph.unexplained_waits])):
+        yield (
+            f"Own work at {names} slows when more calls come, as on shared CPUs. The ceiling takes it to keep today's "
+            "pace, and so is likely too high; more workers may not help."
+        )
     for each in (each for each in measurement.replicas if each.is_uneven):
         busiest, share = max(each.shares.items(), key=lambda item: item[1])
         yield (

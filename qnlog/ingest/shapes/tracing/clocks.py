@@ -18,7 +18,7 @@ from qnlog.thresholds import MIN_SAMPLE
 SLACK = 200_000
 # Waiting lengthens the way there, so it is judged by its shortest few.
 _SHORTEST = 0.05
-# One or two may have been left by their clients.
+# One or two that end late may have been left by their clients.
 _MIN_ANSWERS = 3
 # It leaves the clocks that nothing ties to the others as they are.
 _DAMPING = 1e-4
@@ -74,7 +74,7 @@ class Clocks:
         # A span that is longer than its parent fits in it on no clock.
         is_skewed = (np.where(are_answers, np.minimum(there, back), there) < -SLACK) & (there + back >= -SLACK)
         columns = outer["host"][firsts], inner["host"][firsts], ahead * is_skewed, calls
-        is_shown = calls >= np.where(are_answers, _MIN_ANSWERS, MIN_SAMPLE)
+        is_shown = calls >= np.where(are_answers, np.where(there < -SLACK, 1, _MIN_ANSWERS), MIN_SAMPLE)
         for found in map(_Link._make, zip(*(each[is_shown].tolist() for each in columns), strict=True)):
             before = self._links.get((found.caller, found.callee))
             self._links[found.caller, found.callee] = found if before is None or found.calls > before.calls else before
