@@ -22,7 +22,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from real_programs import HOST, free_port, running
-from traced_service import get, start_tracing
+from traced_service import FileExporter, get, start_tracing
 
 import qnlog
 
@@ -100,9 +100,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         logged, seconds = arguments.keep or Path(scratch, "logged"), arguments.seconds
         with services(logged) as url:
-            provider = start_tracing("client", logged)
+            provider = start_tracing("client", exporter := FileExporter(logged / "client.jsonl"))
             mean_at(url, RATE, seconds)
-            provider.shutdown()
+            provider.force_flush()
+        # The client stays traced, so that every run bears the same cost of that.
+        exporter.path = Path(os.devnull)
         found = qnlog.analyze(logged)
         advised = found.bottleneck.device
         print(

@@ -32,9 +32,9 @@ class FileExporter(SpanExporter):
         return SpanExportResult.SUCCESS
 
 
-def start_tracing(name: str, folder: Path) -> TracerProvider:
+def start_tracing(name: str, exporter: FileExporter) -> TracerProvider:
     provider = TracerProvider(resource=Resource.create({"service.name": name}))
-    provider.add_span_processor(BatchSpanProcessor(FileExporter(folder / f"{name}-{os.getpid()}.jsonl")))
+    provider.add_span_processor(BatchSpanProcessor(exporter))
     trace.set_tracer_provider(provider)
     RequestsInstrumentor().instrument()
     return provider
@@ -48,7 +48,7 @@ def get(url: str) -> None:
 
 
 def make_app() -> flask.Flask:
-    start_tracing(os.environ["NAME"], Path(os.environ["SPANS"]))
+    start_tracing(os.environ["NAME"], FileExporter(Path(os.environ["SPANS"], f"{os.getpid()}.jsonl")))
     app, work, calls = flask.Flask(__name__), float(os.environ["WORK"]), json.loads(os.environ["CALLS"])
     FlaskInstrumentor().instrument_app(app)
 

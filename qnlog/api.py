@@ -39,7 +39,7 @@ class _Writable(Result):
         """Further rows like those of `what_if`, as for `ask("load=2", "load=2,db.servers=4")`. No log is read again."""
         if self.asker is None:
             raise QnlogError("Only a result of qnlog.analyze or qnlog.solve can be asked further what-ifs.")
-        names = list(map(str, self.devices.index))
+        names = list(dict.fromkeys([*map(str, self.devices.index), *(each.service for each in self.replica_sets)]))
         scenarios = parse_scenarios(make_options(what_if=what_ifs), names, list(self.classes), "this result")
         with rates_like(self.usual_rate):
             return self.asker.table(scenarios, [Effort.WHOLE] * len(scenarios))

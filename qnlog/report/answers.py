@@ -175,7 +175,7 @@ def _saw_no_limit(result: Result) -> bool:
     methods = {each.method: each.status for each in result.methods}
     graph = result.asker and result.asker.seen and result.asker.seen.measurement.calls
     if graph and methods[CALLS] == MethodStatus.CHOSEN:
-        return not (graph.unexplained_waits or any(each.service.pools for each in graph.pools))
+        return not graph.shows_a_limit
     return methods.get(NoLimit.name) == MethodStatus.CHOSEN
 
 

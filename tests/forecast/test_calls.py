@@ -77,6 +77,13 @@ def test_closed_users_against_a_run_of_them():
     assert (row["response_time"], row["throughput"]) == approx((run.mean, 30 / (1 + run.mean)), rel=0.08)
 
 
+def test_a_traced_load_test_with_no_pauses_is_closed():
+    found = qnlog.analyze(Run(NESTED, spans=[]).closed(20, 2000).table())
+    assert (found.system.users, found.baseline.method) == (20, "calls")
+    assert found.bottleneck.max_throughput == approx(true_ceiling(), rel=0.04)
+    assert row_of(found, "users=4")["response_time"] == approx(Run(NESTED).closed(4, 2000).mean, rel=0.06)
+
+
 def test_the_target_the_ladder_and_the_sliders_come_from_the_calls(monkeypatch):
     found = of_nested()
     most = found.sizing[0].most_arrival_rate / found.baseline.arrival_rate

@@ -65,8 +65,9 @@ def test_a_pool_that_was_always_full_shows_its_size_and_its_waits():
         (lambda t: t[t["trace_id"] % 2 == 0], {}, "as in a sample"),
         (lambda t: t[t["trace_id"] % 10 == 0], {"sample_rate": 0.1}, "are a sample"),
         (lambda t: t[t["kind"] == "SERVER"].assign(parent_span_id=None), {}, "no client's span"),
+        (lambda t: t.assign(start=t["start"] // 10**9 * 10**9, end=t["end"] // 10**9 * 10**9), {}, "too coarse"),
     ],
-    ids=["unstated sample", "sample", "no clients"],
+    ids=["unstated sample", "sample", "no clients", "whole seconds"],
 )
 def test_no_size_is_invented(change, options, why):
     graph = measured(change(traces({"api": Service(6, 0.25)}, 19, 2000)), **options).calls

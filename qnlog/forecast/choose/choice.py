@@ -91,7 +91,8 @@ def choose_method(seen: Observations) -> Choice:
             fix = "Log each job's id, arrival, start and end"
         why = f"no method accounts for the waiting (solver: {reasons[Solver]}; replay: {reasons[Replay]}). {fix}"
         if seen.measurement.calls:
-            why = f"the calls could not be replayed: {reasons[CallTrees]}. Check --servers and --sample-rate"
+            fix = "Check --servers, --sample-rate and --users"
+            why = f"the calls could not be replayed: {reasons[CallTrees]}. {fix}"
         best = Candidate(BoundsOnly, BoundsOnly.fit(seen, why_no_other=why))
     return Choice(best, tuple(candidates), loads)
 

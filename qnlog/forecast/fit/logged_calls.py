@@ -20,7 +20,7 @@ from qnlog.measure.system import JobsBasis
 from qnlog.model import Calls, Service, replay_calls
 from qnlog.model.calling.run import JammedError
 from qnlog.model.calling.services import Balancing
-from qnlog.model.calling.trees import NO_CALLER, topmost
+from qnlog.model.calling.trees import NO_CALLER
 from qnlog.model.exceptions import MAX_TRIES
 from qnlog.model.goals import Goal
 from qnlog.model.replaying.more_load import clock_of, has_steady_rhythm
@@ -53,6 +53,11 @@ class LoggedCalls:
     @property
     def calls_per_request(self) -> float:
         return len(self.trees) / len(self.trees.requests)
+
+    @property
+    def calls_in_all(self) -> float:
+        """Those of the requests that the traces stand for."""
+        return size(self.requests) * self.weight * self.calls_per_request
 
     @cached_property
     def baseline(self) -> Rows:
@@ -127,15 +132,17 @@ def logged_calls(measurement: Measurement, baseline: Array) -> LoggedCalls | Ref
         "is_lost": roots["dropped"],
     }
     kept = whole_trees(kept, is_whole[kept["tree"]])
-    is_client = np.array([each.makes_the_load for each in graph.pools])[kept["pool"]] & (kept["caller"] == NO_CALLER)
-    is_entry = np.where(
-        is_client[topmost(kept["caller"])], is_client[kept["caller"]] & ~is_client, kept["caller"] == NO_CALLER
-    )
-    open_times = baseline_times(measurement, baseline, np.arange(runs.start, runs.last + 1, runs.stride), runs.length)[
-        1
-    ]
-    trees = _trees(kept, graph, timeout, tries)
-    return LoggedCalls(graph, trees, is_entry, requests, float(calls["weight"][0]), open_times)
+    run_starts = np.arange(runs.start, runs.last + 1, runs.stride)
+    _, open_times = baseline_times(measurement, baseline, run_starts, runs.length)
+    trees, weight = _trees(kept, graph, timeout, tries), float(calls["weight"][0])
+    return LoggedCalls(graph, trees, _entry_calls(kept, graph), requests, weight, open_times)
+
+
+def _entry_calls(calls: Rows, graph: CallGraph) -> Array:
+    """Marks the calls that a load generator makes, and elsewhere the requests themselves."""
+    is_root = calls["caller"] == NO_CALLER
+    is_generator = np.array([each.makes_the_load for each in graph.pools])[calls["pool"]] & is_root
+    return np.where(is_root, ~is_generator, is_generator[calls["caller"]])
 
 
 def _timeouts(calls: Rows, pools: int) -> tuple[Array, Array]:

@@ -5,18 +5,22 @@ from math import isnan
 
 import numpy as np
 
-from qnlog.engine.rows import Array
+from qnlog.engine.rows import Array, size
 from qnlog.errors import QnlogError
 from qnlog.formatting import count, duration, number, rate
+from qnlog.measure.calls.pool_size import peak_of
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.system import Rates
 from qnlog.measure.visits.threads import ThreadGroup, WorkloadKind
 from qnlog.options import Options
+from qnlog.thresholds import NEARLY_ALL
 
 # Closed users never overlap themselves, but for lost lines and shared names.
 _MAX_SHARE_OVERLAPPING = 0.05
 # With fewer of the users active at a time, they come and go.
 _MIN_SHARE_ACTIVE = 0.75
+# With fewer requests for each one under way, they may have been a single burst.
+_MIN_ROUNDS = 10
 # Ramps and the edges of a period put the response time law out by up to this share.
 _MAX_DISAGREEMENT = 0.15
 # The punctuality of paced threads whose replies all take the same time, and of those whose times vary widely.
@@ -92,7 +96,7 @@ def logged_workload(measurement: Measurement, slices: Array) -> Workload:
     users, jobs_done = measurement.users, measurement.system.done.sum()
     rates = measurement.system.rates(measurement.grid, slices)
     if users is None:
-        return Workload()
+        return _of_load_generator(measurement, rates)
     if not (users.returns and users.completions and jobs_done > 0):
         return Workload(guesses=["No user comes back after a reply, so the workload was taken as open."])
     if users.overlapping_returns > _MAX_SHARE_OVERLAPPING * users.returns:
@@ -105,6 +109,18 @@ def logged_workload(measurement: Measurement, slices: Array) -> Workload:
         return Workload(True, users.distinct, think, [guess])
     guess = f"{people} come and go, about {number(active)} at a time, so the workload was taken as open."
     return Workload(False, max(round(active), 1), think, [guess])
+
+
+def _of_load_generator(measurement: Measurement, rates: Rates) -> Workload:
+    """A traced one that nearly always has its most requests under way has so many users, who hardly think."""
+    graph = measurement.calls
+    if not graph or measurement.sample_rate or not any(each.makes_the_load for each in graph.pools):
+        return Workload()
+    users, present = peak_of(graph.roots["begin"], graph.roots["end"]), rates.throughput * rates.response_time
+    if not (present >= NEARLY_ALL * users and size(graph.roots) >= _MIN_ROUNDS * users):
+        return Workload()
+    guess = f"The workload was taken as closed, as {count(users, 'request')} were nearly always under way."
+    return Workload(True, users, max(users - present, 0) / rates.throughput, [guess])
 
 
 def _of_threads(measurement: Measurement, threads: ThreadGroup, slices: Array) -> Workload:

@@ -1,12 +1,13 @@
 """Calls: the traces' own trees, run through the changed services. A caller keeps its worker while it waits."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from qnlog.engine.rows import Array, size
+from qnlog.engine.rows import Array
 from qnlog.forecast.fit.bootstrap import ConfidenceInterval
 from qnlog.forecast.fit.holding_times import with_holding_times
 from qnlog.forecast.fit.logged_calls import LoggedCalls
@@ -30,7 +31,7 @@ from qnlog.forecast.methods.replay import (
 )
 from qnlog.forecast.refusal import Refusal
 from qnlog.forecast.scenarios import NO_CHANGE, Scenario, scenario_of
-from qnlog.formatting import shorten
+from qnlog.formatting import listing, shorten
 from qnlog.model import Change, Network, replay_calls
 from qnlog.model.calling.run import JammedError
 from qnlog.model.network import classes_of, total_users
@@ -62,8 +63,9 @@ class CallTrees(Method):
             return seen.demands
         if seen.calls.check.status == ReplayStatus.DIFFERS:
             return Refusal(seen.calls.check.reason, is_refuted=True)
-        if any(flow.has_only_samples for flow in seen.measurement.devices):
-            return Refusal("the traces do not show which calls use the devices that have only samples")
+        untraced = [flow for flow in seen.measurement.devices if not seen.calls.graph.pool_of(flow.name)]
+        if names := [flow.name for flow in untraced if flow.has_only_samples or flow.servers.is_capacity_known]:
+            return Refusal(f"the traces do not show which calls use {listing(names, most=2)}")
         method = cls(with_holding_times(seen), seen, seen.calls, seen.baseline if slices is None else slices)
         try:
             if slices is None:
@@ -162,17 +164,17 @@ class CallTrees(Method):
         return limit.as_peak(busiest, float(times.mean()) if is_stable else None) if len(times) else None
 
     def foretell(self, loads: Loads) -> Outcomes:
+        is_fitted = self.fitted_slices[self.log.requests["slice"]]
+        if is_fitted.any() and self.log.calls_in_all <= _MAX_CALLS_IN_A_TRIAL:
+            with suppress(JammedError):
+                return (self._foretell_open if loads.is_open.all() else self._foretell_closed)(loads, is_fitted)
+        return Outcomes(np.full(len(loads.seconds), np.nan), loads.arrival_rate)
+
+    def _foretell_open(self, loads: Loads, is_fitted: Array) -> Outcomes:
         """Each request comes when it did, with the tree of a fitted request of its class."""
         log, requests = self.log, self.log.requests
-        if not (is_fitted := self.fitted_slices[requests["slice"]]).any():
-            return Outcomes(np.full(len(loads.seconds), np.nan), loads.arrival_rate)
-        if not loads.is_open.all():
-            return self._foretell_closed(loads, is_fitted)
         times, kinds, draws = requests["arrival"], requests["kind"], []
-        calls = size(requests) * log.weight * log.calls_per_request
-        if calls > _MAX_CALLS_IN_A_TRIAL:
-            return Outcomes(np.full(len(loads.seconds), np.nan), loads.arrival_rate)
-        for seed in range(int(np.clip(_CALLS_FOR_A_SHAPE // calls, 1, MAX_DRAWS_IN_A_TRIAL))):
+        for seed in range(int(np.clip(_CALLS_FOR_A_SHAPE // log.calls_in_all, 1, MAX_DRAWS_IN_A_TRIAL))):
             source, arrival = at_load(times, log.weight, random := np.random.default_rng(seed))
             donors = fitted_donors(times, kinds, is_fitted, source, random)
             run = replay_calls(log.trees, log.services, arrival, trees=requests["tree"][donors], seed=seed)

@@ -34,15 +34,16 @@ class CallingSystem:
         return system
 
     def after(self, change: Change) -> Self:
-        """The load is no part of the system, and a change to it changes nothing."""
+        """A change to the load, or to a service that none of these traces reach, leaves the system as it is."""
         if change.is_on_clients:
             before = getattr(self.trees, change.quantity)
             return self._with(
                 **{change.quantity: np.where(self.log.is_entry, change.value, before).astype(before.dtype)}
             )
-        if not change.is_on_device:
+        names = [each.name for each in self.log.services]
+        if not change.is_on_device or change.target not in names:
             return self
-        number = [each.name for each in self.services].index(change.target or "")
+        number = names.index(change.target)
         apply = {
             "speed": self._faster,
             "visits": self._visited,

@@ -27,7 +27,7 @@ class NoLimit(Solver):
     def _refusal(cls, seen: Observations, demands: FittedModel) -> Refusal | None:
         if seen.measurement.curve and seen.measurement.curve.is_saturated:
             return Refusal("throughput levelled off while jobs piled up", is_refuted=True)
-        if (graph := seen.measurement.calls) and (graph.unexplained_waits or any(p.service.pools for p in graph.pools)):
+        if (graph := seen.measurement.calls) and graph.shows_a_limit:
             known = [each.name for each in graph.pools if each.service.pools]
             return Refusal(
                 f"{listing(known, most=2)} has a limit" if known else "calls were seen to wait", is_refuted=not known

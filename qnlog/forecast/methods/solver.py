@@ -53,7 +53,7 @@ class Solver(Method):
 
     @classmethod
     def _refusal(cls, seen: Observations, demands: FittedModel) -> Refusal | None:
-        if seen.measurement.calls and seen.measurement.calls.has_calls:
+        if (graph := seen.measurement.calls) and graph.has_calls and graph.shows_a_limit:
             return Refusal("it takes services for a row of queues, though callers keep their workers while they wait")
         return find_limit(as_one_class(demands.model), demands).refusal
 

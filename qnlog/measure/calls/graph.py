@@ -85,6 +85,11 @@ class CallGraph:
                 names += [pool.name] * bool(seconds > least)
         return names
 
+    @property
+    def shows_a_limit(self) -> bool:
+        """Whether some pool's size is known, or calls waited for one."""
+        return any(each.service.pools for each in self.pools) or bool(self.unexplained_waits)
+
     def why_no_size(self, pool: ServicePool) -> str:
         """Returns a reason that follows "where"."""
         if pool.name in self.contended:
@@ -114,7 +119,7 @@ def measure_calls(log: Log, grid: Grid, flows: list[DeviceFlow]) -> tuple[CallGr
             pools.append(ServicePool(Service(name, None), 0, None, False))
             continue
         flow, is_sample = by_name[name], bool(log.input.sample_rate)
-        pool, calls["queue"][rows] = find_pool(name, code, take(calls, rows), flow.servers, log.tracing, is_sample)
+        pool, calls["queue"][rows] = find_pool(name, take(calls, rows), flow.servers, log)
         in_spans = (calls["end"] - calls["begin"])[rows].sum()
         if pool.service.is_async and not is_caller and not is_sample:
             for queue, servers in zip(by_queue(take(calls, rows)), pool.service.pools, strict=True):

@@ -4,14 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qnlog.engine.rows import Array, Rows, size
-from qnlog.ingest.log import Tracing
+from qnlog.engine.rows import SECOND, Array, Rows, size
+from qnlog.ingest.log import Log
 from qnlog.measure.calls.instances import balancing_of, find_replicas
 from qnlog.measure.calls.pool_size import Fullness, fullness, likeliest_sizes, peak_of, peaks_of
 from qnlog.measure.devices.servers import Servers, ServersBasis
 from qnlog.measure.devices.service_times import starts_in_turn
 from qnlog.measure.replicas import ReplicaSet
 from qnlog.model import Service
+
+# Rounding may move each end of a span by a tick.
+_TICKS_IN_A_SPAN = 2
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,13 @@ class ServicePool:
         return self.service.name
 
 
-def find_pool(
-    name: str, code: int, calls: Rows, known: Servers, tracing: Tracing, is_sample: bool
-) -> tuple[ServicePool, Array]:
+def find_pool(name: str, calls: Rows, known: Servers, log: Log) -> tuple[ServicePool, Array]:
     """`calls` are those that it served, in order of arrival. Also returns the number of each one's queue."""
+    code, tracing, is_sample = log.codes[name], log.tracing, bool(log.input.sample_rate)
+    assert tracing is not None
+    is_coarse = (calls["end"] - calls["begin"]).mean() < _TICKS_IN_A_SPAN * log.clock.tick / SECOND
     shows_waits, one_queue = bool(calls["shows_wait"].any()), np.zeros(size(calls), np.intp)
-    peak, can_tell = peak_of(calls["begin"], calls["end"]), shows_waits and not is_sample
+    peak, can_tell = peak_of(calls["begin"], calls["end"]), shows_waits and not (is_sample or is_coarse)
     as_one = fullness(calls | {"queue": one_queue}, (peak,)) if can_tell else None
     instances = find_replicas(calls, tracing.instance_names, as_one)
     replicas = ReplicaSet.of(name, instances.names, np.bincount(instances.replica)) if instances.names else None
@@ -57,6 +61,7 @@ def find_pool(
     doubts = {
         "a skew of the clock could not be corrected": code in tracing.unsteady_clocks,
         "no client's span shows whether calls waited": not shows_waits and code not in tracing.untraced,
+        "the timestamps are too coarse to show which spans overlap": is_coarse,
         "the traces are a sample": is_sample,
         "instances came and went": instances.come_and_go,
     }
