@@ -45,6 +45,7 @@ class LoggedCalls:
     requests: Rows
     weight: float
     open_times: Array
+    is_closed: bool
 
     @property
     def services(self) -> list[Service]:
@@ -84,6 +85,11 @@ class LoggedCalls:
         """Replays each trace at its own time and at its own replicas, which tests the sizes of the pools."""
         if self.weight != 1:
             return ReplayCheck(ReplayStatus.NOT_POSSIBLE, "a sample lacks the calls that its own calls waited for")
+        if self.is_closed:
+            # At their logged times, the least error in a full pool would pile up, where real users would have waited.
+            return ReplayCheck(
+                ReplayStatus.NOT_POSSIBLE, "closed users come when they are answered, and not at set times"
+            )
         requests, runs = self.requests, self.graph.runs
         if (lost := float(requests["is_lost"].mean())) > NOTABLE_EFFECT and (self.trees.tries > 1).any():
             return ReplayCheck(ReplayStatus.NOT_POSSIBLE, "chance decides when retries take over", lost=Agreement(lost))
@@ -98,7 +104,7 @@ class LoggedCalls:
         return compare_replay(take(requests, counted), take(replayed, counted), runs.length / runs.stride)
 
 
-def logged_calls(measurement: Measurement, baseline: Array) -> LoggedCalls | Refusal:
+def logged_calls(measurement: Measurement, baseline: Array, is_closed: bool) -> LoggedCalls | Refusal:
     if (graph := measurement.calls) is None:
         return Refusal("the log has no traces")
     if measurement.system.basis == JobsBasis.REFERENCE:
@@ -135,7 +141,7 @@ def logged_calls(measurement: Measurement, baseline: Array) -> LoggedCalls | Ref
     run_starts = np.arange(runs.start, runs.last + 1, runs.stride)
     _, open_times = baseline_times(measurement, baseline, run_starts, runs.length)
     trees, weight = _trees(kept, graph, timeout, tries), float(calls["weight"][0])
-    return LoggedCalls(graph, trees, _entry_calls(kept, graph), requests, weight, open_times)
+    return LoggedCalls(graph, trees, _entry_calls(kept, graph), requests, weight, open_times, is_closed)
 
 
 def _entry_calls(calls: Rows, graph: CallGraph) -> Array:

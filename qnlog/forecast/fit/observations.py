@@ -100,7 +100,7 @@ def observe(
     evidence = Evidence(measurement, measurement.detail, balance, workload.kind != WorkloadKind.OPEN)
     with Beside() as beside:
         checking = beside.start(check_assumptions, evidence)
-        jobs, calls = replayable_log(evidence, slices), logged_calls(measurement, slices)
+        jobs, calls = replayable_log(evidence, slices), logged_calls(measurement, slices, workload.is_closed)
         demands = fit_network(measurement, slices, workload, is_unbalanced)
         if isinstance(demands, FittedModel):
             demands = fit_classes(demands, measurement, classes, slices, workload, is_unbalanced, options)
