@@ -1,6 +1,6 @@
 """Traces real services, predicts 1.3 times the load with and without the advised upgrade, and runs that.
 
-python benchmarks/real_calls.py [--seconds 150] [--keep FOLDER]
+python benchmarks/real_calls.py [--seconds 200] [--keep FOLDER]
 
 It needs the `benchmarks` extra. A front calls orders, which has two replicas, and orders calls stock. All are gunicorn
 servers on loopback, and are stopped at the end.
@@ -94,7 +94,7 @@ def compare(what: str, predicted: float, interval: tuple | None, measured: float
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=150)
+    parser.add_argument("--seconds", type=float, default=200)
     parser.add_argument("--keep", type=Path)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -186,7 +186,7 @@ class CallTrees(Method):
     def _foretell_closed(self, loads: Loads, is_fitted: Array) -> Outcomes:
         """Closed users wait for their replies, so their logged times of arrival would give the answer away."""
         log = replace(self.log, requests=self.log.requests | {"in_baseline": is_fitted})
-        users, think_time = float(np.nanmean(loads.users)), float(np.nanmean(loads.think_time))
+        users, think_time = float(np.nanmedian(loads.users)), float(np.nanmedian(loads.think_time))
         network = Network(as_one_class(self.fitted.model).devices, max(round(users), 1), think_time)
         mean = CallRuns(CallingSystem.of(log, ()), (), network).run(_CALLS_FOR_A_SHAPE).mean
         return Outcomes(np.full(len(loads.seconds), mean), loads.users / (mean + think_time))
