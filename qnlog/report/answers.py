@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qnlog.forecast.ask.replica_loss import Replicas
 from qnlog.forecast.ask.sizing import Sizing
 from qnlog.forecast.choose.choice import MethodStatus
 from qnlog.forecast.choose.trust import TrustLevel
@@ -25,14 +24,13 @@ from qnlog.model.exceptions import MAX_USERS
 from qnlog.model.ladder import MIN_GAIN
 from qnlog.options import parse_goal
 from qnlog.report.evidence_text import NO_HEADROOM, peak_hours, peak_room, peak_text
+from qnlog.report.replica_text import loss_sentences, name_in_text, replicas_at, room_text
 from qnlog.report.table_cells import pool_sizes, range_text
 from qnlog.results import LogResult, Result
 from qnlog.thresholds import NOTABLE_EFFECT
 
 # One stretch of a plateau differs from the whole by up to this share.
 _ON_THE_PLATEAU = 0.1
-# A ceiling of this share of another is the same, but for chance.
-_SAME_CEILING = 0.98
 # A pool that would be less full than this at the ceiling, if it filled in step with the load, needs explaining.
 _FULL_IN_STEP = 0.85
 
@@ -56,9 +54,9 @@ def bottleneck_sentences(result: Result) -> list[str]:
         peaked = "" if pd.isna(row["servers_at_least"]) else f" and peaked at {whole(row['servers_at_least'])}{or_more}"
         seen = "no limit was seen" if _saw_no_limit(result) else "capacity is unknown"
         look = f"Look first at {shorten(suspect)}: {what} there averaged {number(mean)}{peaked}."
-        if (replicas := _replicas_at(result, suspect)) and len(replicas.devices) > 1:
+        if (replicas := replicas_at(result, suspect)) and len(replicas.devices) > 1:
             mean = result.devices["demand"][replicas.devices].max() * load
-            look = f"Look first at {_named(result, suspect)}: {what} averaged {number(mean)} at the busiest."
+            look = f"Look first at {name_in_text(result, suspect)}: {what} averaged {number(mean)} at the busiest."
             fix = f"Pass --servers {replicas.service}=N, the servers of each, for a ceiling and what-ifs."
         elif row.get("wait", 0) > NOTABLE_EFFECT * row["response_time"]:
             look = f"Look first at {shorten(suspect)}: calls waited {duration(row['wait'])} there on average."
@@ -82,7 +80,7 @@ def bottleneck_sentences(result: Result) -> list[str]:
     servers = "top speed" if device["kind"] == "load_dependent" else count(device["servers"], "server")
     if len(sizes := pool_sizes(device)) > 1:
         servers = f"{min(sizes)} to {max(sizes)} servers"
-    if replicas := _replicas_at(result, found.device):
+    if replicas := replicas_at(result, found.device):
         servers += " each" if len(replicas.devices) > 1 else f" in {replicas.replicas} replicas"
     if is_impossible:
         busy = percent(found.utilization)
@@ -130,43 +128,12 @@ def bottleneck_sentences(result: Result) -> list[str]:
         sentences.append(f"That is sooner than its utilization suggests, as {why}.")
     if found.limits_with:
         sentences.append(f"It limits throughput together with {listing(found.limits_with, most=2)}.")
-    sentences += _loss_sentences(result)
+    sentences += loss_sentences(result)
     if found.near_ties:
         sentences.append(f"Close behind: {listing(found.near_ties, most=3)}.")
     if found.rivals:
         sentences.append(f"Of unknown capacity, and so possibly a lower limit: {listing(found.rivals, most=3)}.")
     return sentences
-
-
-def _replicas_at(result: Result, device: str | None) -> Replicas | None:
-    return next((each for each in result.replica_sets if device in each.devices), None)
-
-
-def _named(result: Result, device: str | None) -> str:
-    """Replicas that are devices go by the name of their service."""
-    if (replicas := _replicas_at(result, device)) is None or len(replicas.devices) == 1:
-        return shorten(device or "")
-    return f"{shorten(replicas.service)} ({replicas.replicas} like replicas)"
-
-
-def _loss_sentences(result: Result) -> list[str]:
-    """Tells of the service whose loss of a replica would hurt the most."""
-    known_sets = [each for each in result.replica_sets if each.headroom_with_one_lost is not None]
-    if (worst := min(known_sets, key=lambda each: each.headroom_with_one_lost or 0, default=None)) is None:
-        return []
-    room = worst.headroom_with_one_lost or 0
-    if (worst.max_throughput_with_one_lost or 0) > _SAME_CEILING * (result.bottleneck.max_throughput or 0):
-        is_known_of_all = len(known_sets) == len(result.replica_sets)
-        return ["The loss of any one replica would leave the ceiling as it is."] * is_known_of_all
-    left = f"room for {_room(room)} more" if room > NO_HEADROOM else "too little for today's load"
-    ceiling = rate(worst.max_throughput_with_one_lost, result.bottleneck.max_throughput)
-    return [
-        f"With one of the {worst.replicas} replicas of {shorten(worst.service)} lost, the ceiling is {ceiling}: {left}."
-    ]
-
-
-def _room(headroom: float) -> str:
-    return percent(headroom) if headroom < 2 else f"{number(headroom)} times"
 
 
 def _saw_no_limit(result: Result) -> bool:
@@ -199,7 +166,7 @@ def _headroom_sentences(result: Result, device: dict[Any, Any], servers: str) ->
     """The tightest figure comes first: the jobs already lost, an overload, or the peak."""
     found, overload = result.bottleneck, result.baseline.overload_arrival_rate
     assert found.headroom is not None
-    name, when = _named(result, found.device), _while(result, "in the balanced windows")
+    name, when = name_in_text(result, found.device), _while(result, "in the balanced windows")
     busy = f"{percent(found.utilization)} {'of its' if device['kind'] == 'load_dependent' else 'busy on'} {servers}"
     peak, lost = (result.peak, result.replay.lost.measured) if isinstance(result, LogResult) else (None, None)
     at_peak = isinstance(result, LogResult) and peak_text(result)
@@ -213,7 +180,7 @@ def _headroom_sentences(result: Result, device: dict[Any, Any], servers: str) ->
         needed = percent(1 / (1 + found.headroom))
         needs = f"the load needs {needed} of" if found.headroom < -NO_HEADROOM else "it is using all of"
         return [f"The bottleneck is {name}, with no headroom: {needs} its {servers}."]
-    room = _room(found.headroom)
+    room = room_text(found.headroom)
     if found.max_throughput and overload and overload > found.max_throughput:
         needed = percent(overload / found.max_throughput)
         return [
@@ -265,7 +232,7 @@ def remedy_sentences(result: Result) -> list[str]:
         f"{device}.servers=+1": f"One more server at {name}",
         f"{device}.speed=2": f"Twice the speed at {name}",
     }
-    if replicas := _replicas_at(result, device):
+    if replicas := replicas_at(result, device):
         service, name, at_each = replicas.service, shorten(replicas.service), servers - 1 + replicas.replicas
         remedies = {
             f"{service}.replicas=+1": f"One more replica of {name}",
@@ -295,7 +262,7 @@ def _remedy(label: str, row: dict[Any, Any], change: str, result: Result) -> str
     text = f"{label} would raise the ceiling to {rate(row['max_throughput'], ceiling)}"
     if row["max_throughput"] < 1.01 * ceiling:
         text = f"{label} would leave the ceiling where it is"
-    if _named(result, row["bottleneck"]) != _named(result, result.bottleneck.device):
+    if name_in_text(result, row["bottleneck"]) != name_in_text(result, result.bottleneck.device):
         text += f" (then set by {shorten(row['bottleneck'])})"
     load = "the load" if row["change"] == change else "the overload's peak"
     if pd.isna(row["stable"]) or (row["stable"] and pd.isna(row["response_time"])):

@@ -100,9 +100,9 @@ def make_forecast(asker: Asker, asked: list[Scenario], targets: Targets) -> Fore
     # The model file is the solver's, with its scaled waits, even if another method did better.
     stored = method if isinstance(method, Solver) else next((m for m in asker.passed if isinstance(m, Solver)), method)
     # Holding times count a call again at each of its callers, so the file has the self times.
-    in_file = (
-        seen.demands if seen and seen.measurement.calls and not isinstance(stored, Solver) else stored and stored.fitted
-    )
+    in_file = stored.fitted if stored else None
+    if in_file and in_file.bare_time is not None and seen and isinstance(seen.demands, FittedModel):
+        in_file = seen.demands
     is_extrapolated = bool(ceiling and asker.speed_doubt and asker.speed_doubt.busiest < NEARLY_SATURATED)
     return Forecast(
         baseline,
@@ -113,9 +113,7 @@ def make_forecast(asker: Asker, asked: list[Scenario], targets: Targets) -> Fore
         sizing=tuple(size_for_targets(asker, each, targets) for each in sized if targets.mean or targets.goals),
         users_curve=users_curve(asker, [each.users or 0 for each in predictions]) if has_curves else None,
         load_curve=load_curve(asker) if has_curves and not users else None,
-        model=describe_model(in_file.model, in_file.shown_servers)
-        if stored and isinstance(in_file, FittedModel)
-        else None,
+        model=describe_model(in_file.model, in_file.shown_servers) if in_file else None,
         warnings=(*_doubts_from_log(asker, today), *_warnings(method, bottleneck, is_extrapolated)) if method else (),
         unchanged=today,
         is_extrapolated=is_extrapolated,
