@@ -85,13 +85,14 @@ def fullness(calls: Rows, sizes: tuple[int, ...]) -> Fullness:
     wrap_up_time = _mean_without_outliers(since_last_end[met_full & has_waited])
     # A slow network, or a process that is paused, also keeps calls from a service that seems full of those waiting.
     longest_wrap_up = max(_MAX_WRAP_UP_SHARE * (calls["end"] - calls["begin"]).mean(), _USUAL_WRAP_UP)
-    is_no_longer = (~met_full).sum() >= MIN_SAMPLE and usual_wait < _TIMES_LONGER * np.median(wait[~met_full])
-    if is_no_longer or wrap_up_time > longest_wrap_up:
+    # At a pool that was always full, the few calls that seem not to have found it so are at the log's edge.
+    idle_waits = wait[~met_full] if (~met_full).sum() >= MIN_SAMPLE else np.zeros(1)
+    if usual_wait < _TIMES_LONGER * np.median(idle_waits) or wrap_up_time > longest_wrap_up:
         return Fullness(sizes)
     return Fullness(
         sizes,
         explained=float(met_full[has_waited].mean()),
-        idle_wait=float(wait[~met_full].mean()),
+        idle_wait=float(idle_waits.mean()),
         wrap_up_time=wrap_up_time,
         has_none_idle=bool(fills_it[has_waited].mean() >= _MIN_SHARE_WITH_NONE_IDLE),
     )
