@@ -3,11 +3,13 @@
 import math
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import UTC, datetime, timedelta, tzinfo
 from numbers import Integral
+from os.path import commonprefix
 
 _CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _SECONDS_IN = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6}
@@ -111,6 +113,21 @@ def shorten(text: str, most: int = 48) -> str:
     """Printable text cut in the middle, since names often differ only at their ends."""
     text = printable(text)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most - most // 2 - 1) :]}"
+
+
+def told_apart(names: Sequence[str], most: int) -> dict[str, str]:
+    """Each name shortened. Those that would come out alike are cut around the place where they differ."""
+    alike = defaultdict(list)
+    for name in names:
+        alike[shorten(name, most)].append(name)
+    shown = {}
+    for short, own in alike.items():
+        shared = len(commonprefix(own))  # noqa: RUF071 (these are no paths)
+        for name in own:
+            first = max(min(shared, len(name) - most + 1), 0)
+            part = printable(name[first:])
+            shown[name] = short if len(own) == 1 else f"…{part if len(part) < most else part[: most - 2] + '…'}"
+    return {name: shown[name] for name in names}
 
 
 def to_datetime(time: int, zone: tzinfo) -> datetime:

@@ -4,8 +4,8 @@ import codecs
 import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from datetime import datetime, timedelta, timezone, tzinfo
+from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -26,10 +26,20 @@ NANOSECONDS_IN = {"ns": 1, "100ns": 100, "us": 10**3, "ms": 10**6, "s": 10**9, "
 
 
 @dataclass(frozen=True)
+class RememberedPool:
+    """A size that an earlier `day` showed. One that was estimated with no starts has that day's `service_time`."""
+
+    servers: int
+    day: date
+    replicas: int | None = None
+    service_time: float | None = None
+
+
+@dataclass(frozen=True)
 class Options:
     """Durations are in seconds. `start` and `end` stay as typed until the zone is applied.
 
-    `stored_roles` are those of `columns` that come from a config file.
+    `stored_roles` are those of `columns` that come from a config file. `remembered` comes from the nightly history.
     """
 
     window: float | None
@@ -59,6 +69,7 @@ class Options:
     goals: tuple[Goal, ...]
     scheduler: str | None
     stored_roles: frozenset[str]
+    remembered: Mapping[str, RememberedPool] = field(default_factory=dict)
 
     @property
     def named_devices(self) -> set[str]:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
 from qnlog.checks.law_checks import check_laws
@@ -44,6 +45,8 @@ from qnlog.measure.tables import remarks
 from qnlog.measure.tables.call_tables import call_table, slowest_requests
 from qnlog.measure.tables.detail_tables import rate_table, routing_table
 from qnlog.measure.tables.quantities import window_table
+from qnlog.measure.tables.slow_spells import find_slow_spells, service_over_time, steps_of
+from qnlog.measure.tables.time_spent import no_time_spent, time_spent_table
 from qnlog.measure.time.occupancy import Bins
 from qnlog.options import Options
 from qnlog.results import LogResult, Period
@@ -72,6 +75,7 @@ class Measured:
     classes: Classes
     scenarios: list[Scenario]
     warnings: tuple[str, ...]
+    time_spent: pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,8 @@ def analyze_log(logs: Any, options: Options) -> LogResult:
 def conclude(measured: Measured) -> LogResult:
     grid = measured.measurement.grid
     whole = measured.measurement.system.rates(grid, np.ones(grid.slices, bool))
-    with rates_like(known(whole.throughput) or whole.arrival_rate):
+    bursts = measured.measurement.bursts
+    with rates_like((bursts and bursts.arrival_rate) or known(whole.throughput) or whole.arrival_rate):
         checked = check(measured)
         seen = observe(
             measured.measurement, measured.classes.by_name, checked.flow_balance, checked.balanced, measured.options
@@ -140,6 +145,7 @@ def measure(options: Options, in_detail: bool, log: Log, one_pass: OnePass | Non
         classes=measure_classes(log, measurement) if in_detail else Classes(),
         scenarios=scenarios,
         warnings=(*log.warnings, *remarks.warnings(measurement)),
+        time_spent=time_spent_table(log, measurement) if in_detail else no_time_spent(),
     )
 
 
@@ -195,6 +201,10 @@ def predict(measured: Measured, checked: Checked, seen: Observations, choice: Ch
         methods=choice.results,
         calls=call_table(measurement.calls),
         slowest_requests=slowest_requests(measurement.calls),
+        time_spent=measured.time_spent,
+        over_time=service_over_time(steps := steps_of(measurement)),
+        slow_spells=find_slow_spells(steps),
+        bursts=measurement.bursts,
         foretold=trial.blocks if trial else (),
         **curve_sections(measurement, forecast.bottleneck.utilization if forecast.bottleneck.max_throughput else None),
         trust=judge_trust(forecast, choice, seen, backtest, backtest_error),

@@ -19,8 +19,11 @@ from qnlog.forecast.choose.trust import Trust
 from qnlog.forecast.fit.load_shape import BottleneckInterval, Peak
 from qnlog.forecast.fit.replay_check import ReplayCheck, ReplayStatus
 from qnlog.ingest.log import Input
+from qnlog.measure.curve.bursts import Bursts
 from qnlog.measure.system import JobsBasis
 from qnlog.measure.tables.call_tables import SlowestRequests, call_table
+from qnlog.measure.tables.slow_spells import SlowSpell, service_over_time
+from qnlog.measure.tables.time_spent import no_time_spent
 from qnlog.measure.visits.threads import WorkloadKind
 
 
@@ -139,6 +142,14 @@ class LogResult(Result):
     foretold: tuple[ForetoldBlock, ...] = ()
     calls: pd.DataFrame = field(default_factory=partial(call_table, None))
     slowest_requests: SlowestRequests | None = None
+    time_spent: pd.DataFrame = field(default_factory=no_time_spent)
+    over_time: pd.DataFrame = field(default_factory=partial(service_over_time, None))
+    slow_spells: tuple[SlowSpell, ...] = ()
+    bursts: Bursts | None = None
+
+    @property
+    def usual_rate(self) -> float | None:
+        return (self.bursts and self.bursts.arrival_rate) or super().usual_rate
 
     def __repr__(self) -> str:
         return f"<Analysis: flow balance {self.flow_balance.status}, bottleneck {self.bottleneck.device!r}>"

@@ -37,6 +37,7 @@ def devices_of(evidence: Evidence, draws: Draws | None) -> pd.DataFrame:
     columns: dict[str, list[Any]] = {
         "demand_interval": [draws and draws.of_demand(str(name), demand) for name, demand in devices["demand"].items()],
         "servers_by_time": [servers_by_time(flow, evidence.measurement.grid) for flow in evidence.measurement.devices],
+        "servers_shown_on": [flow.servers.shown_on for flow in evidence.measurement.devices],
         "wait_percentiles": [wait_percentiles(evidence.detail, name) for name in devices.index],
         "response_time_percentiles": [device_percentiles(evidence.detail, name) for name in devices.index],
     }
@@ -64,7 +65,7 @@ def system_of(measurement: Measurement, workload: Workload) -> System:
     failed = np.nan if measurement.failed is None else measurement.failed.sum()
     return System(
         failures=None if measurement.failed is None else round(failed * (measurement.sample_rate or 1)),
-        goodput=known(np.maximum(rates.throughput - failed / measurement.grid.period_seconds, 0)),
+        goodput=known(np.maximum(np.round(rates.throughput - failed / measurement.grid.period_seconds, 12), 0)),
         workload=workload.kind,
         completions=None if done is None else round(done),
         throughput=known(rates.throughput),
@@ -87,7 +88,7 @@ def with_times_of_jobs(system: System, measurement: Measurement, detail: Detail)
         overall = time_from_start(measurement, detail)
     elif served and is_mostly_unfinished(measurement, detail):
         overall = served
-    percentiles = system_percentiles(measurement, detail)
+    percentiles = system_percentiles(measurement)
     return replace(system, response_time=overall, served_response_time=served, response_time_percentiles=percentiles)
 
 

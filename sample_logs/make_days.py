@@ -2,8 +2,8 @@
 
 python sample_logs/make_days.py FOLDER
 
-Load is lighter at weekends. A sale overloads db on 5 March, and from 13 March a release makes each visit to app half as
-slow again.
+Weekends are too quiet to show the size of the pool at app. A sale overloads it on 5 March, and from 12 March a release
+makes invoices take twice as long there.
 """
 
 import heapq
@@ -14,13 +14,16 @@ import numpy as np
 import pandas as pd
 
 FIRST_DAY, DAYS, DAY = pd.Timestamp("2026-03-02", tz="UTC"), 14, 86_400
-SALE, RELEASE = 3, 11
+SALE, RELEASE = 3, 10
+# Each route, its share of the requests, and its mean seconds at app.
+ROUTES = (("GET /items/", 0.6, 10), ("GET /search?q=", 0.3, 15), ("POST /invoices/", 0.1, 50))
 CONFIG = """logs = ["logs/*.parquet"]
 window = "1h"
 
 [gates]
 demand_growth = 0.25
 peak_utilization = 0.9
+track_record = true
 """
 
 
@@ -37,15 +40,20 @@ def simulate() -> pd.DataFrame:
     random, most = np.random.default_rng(0), 0.6
     times = np.sort(random.uniform(0, DAYS * DAY, round(most * DAYS * DAY)))
     day, hour = times // DAY, times % DAY / 3600
-    rate = 0.2 * (1 - 0.5 * np.cos(2 * np.pi * hour / 24)) * np.where(day % 7 < 5, 1, 0.8)
+    rate = 0.2 * (1 - 0.5 * np.cos(2 * np.pi * hour / 24)) * np.where(day % 7 < 5, 1, 0.3)
     rate = np.where((day == SALE) & (hour >= 12) & (hour < 13), most, rate)
     arrivals, visits = times[random.random(len(times)) < rate / most], []
-    for device, servers, mean in (("web", 1, 0.6), ("app", 2, 3.0), ("db", 2, 3.8)):
-        slower = np.where((device == "app") & (arrivals >= RELEASE * DAY), 1.5, 1)
-        services = random.exponential(mean * slower)
+    paths, shares, seconds = map(np.array, zip(*ROUTES, strict=True))
+    route = random.choice(len(ROUTES), len(arrivals), p=shares)
+    requests = np.char.add(paths[route], random.integers(10**6, size=len(route)).astype(str))
+    at_app = seconds[route] * np.where((paths[route] == "POST /invoices/") & (arrivals >= RELEASE * DAY), 2, 1)
+    for device, servers, mean in (("web", 1, 0.6), ("app", 8, at_app), ("db", 2, 2.4)):
+        services = random.exponential(mean, len(arrivals))
         starts = serve(arrivals, services, servers)
         times_of = {"arrival": arrivals, "start": starts, "completion": starts + services}
-        visits.append(pd.DataFrame({"job_id": np.arange(len(arrivals)), "device": device, **times_of}))
+        visits.append(
+            pd.DataFrame({"job_id": np.arange(len(arrivals)), "request": requests, "device": device, **times_of})
+        )
         arrivals = starts + services
     return pd.concat(visits)
 

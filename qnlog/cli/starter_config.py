@@ -45,6 +45,7 @@ _NIGHTLY = """
 [nightly]
 # out = "reports"
 # catch_up = 7  # Also write the missing days among so many before.
+# remember_days = 28  # How long a quiet day may take the size of a pool from a busy one.
 
 # A gate that fails makes qnlog nightly exit 1. Only flow_balance is on unless set.
 [gates]"""

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Flag, auto
 
+import pyarrow as pa
+
 from qnlog.engine.rows import (
     SECOND,
     Array,
@@ -145,6 +147,7 @@ class Log:
     Traces have `tracing`, and `calls` in batches of whole traces. A call's `caller` is a row of its batch. It is
     `sent`, comes to the queue at its `arrival`, has a worker from `begin` to `end`, and is `answered` or given up.
     Where rows name a service and its server, `replica_calls` counts them by those and by the hour since the epoch.
+    `time_by_name` is a `NameTally`'s table, of the period asked for. It counts visits, unless it `names_whole_jobs`.
     """
 
     events: Spool
@@ -166,6 +169,8 @@ class Log:
     calls: Spool | None = None
     tracing: Tracing | None = None
     replica_calls: Mapping[tuple[str, str, int], int] = field(default_factory=dict)
+    time_by_name: pa.Table | None = None
+    names_whole_jobs: bool = True
 
     @property
     def name(self) -> str:

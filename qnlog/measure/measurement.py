@@ -4,16 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qnlog.engine.rows import SECOND, Array, Kind, Quantity
+from qnlog.engine.rows import NONE, SECOND, Array, Kind, Quantity
 from qnlog.errors import QnlogError, check_name
 from qnlog.ingest.log import Log, Trait
 from qnlog.measure.calls.graph import CallGraph, measure_calls
+from qnlog.measure.curve.bursts import Bursts, find_bursts
 from qnlog.measure.curve.capacity import during_runs, with_curve_capacity
 from qnlog.measure.curve.measured_curve import MeasuredCurve, measure_curve
 from qnlog.measure.devices.closed_hours import find_closed_bins, with_closed_hours, with_overtime
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.device_pass import measure_devices
 from qnlog.measure.devices.entry import Entries, least_visited
+from qnlog.measure.devices.remembered import as_remembered
 from qnlog.measure.devices.reported_busy_time import spread, with_amounts
 from qnlog.measure.devices.servers import Schedule, Servers, ServersBasis
 from qnlog.measure.passes.from_spools import pass_over_spools
@@ -21,10 +23,11 @@ from qnlog.measure.passes.one_pass import OnePass
 from qnlog.measure.passes.passed import Passed
 from qnlog.measure.passes.premises import Premises
 from qnlog.measure.replicas import UPSTREAM, ReplicaSet, alike_upstreams, named_replicas
-from qnlog.measure.system import Rates, SystemFlow, measure_system
+from qnlog.measure.system import JobsBasis, Rates, SystemFlow, measure_system
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import Bins
 from qnlog.measure.time.sample import Detail
+from qnlog.measure.time.stay_counts import StayCounts
 from qnlog.measure.visits.threads import ThreadGroup, WorkloadKind, find_threads
 from qnlog.measure.visits.users import Users
 from qnlog.options import Options
@@ -65,6 +68,7 @@ class Measurement:
     retried: Array | None = None
     calls: CallGraph | None = None
     replicas: tuple[ReplicaSet, ...] = ()
+    bursts: Bursts | None = None
 
     @property
     def open_seconds(self) -> Array:
@@ -74,6 +78,29 @@ class Measurement:
     @property
     def is_load_test(self) -> bool:
         return self.curve is not None and self.curve.baseline is not None
+
+    @property
+    def drops(self) -> Array:
+        """By slice, of whole jobs."""
+        return np.nansum(
+            [flow.drops for flow in ([self.whole_requests] if self.whole_requests else self.devices)], axis=0
+        )
+
+    @property
+    def times_of_jobs(self) -> tuple[Array, Array] | None:
+        """When each job in the sample began and ended. One that is known only by its starts has no response time."""
+        system, detail = self.system, self.detail
+        if detail is None or system.basis == JobsBasis.REFERENCE or np.isnan(system.area[0]):
+            return None
+        if system.basis == JobsBasis.JOB_ID and detail.jobs:
+            return detail.jobs["begin"], detail.jobs["end"]
+        is_whole = system.basis == JobsBasis.SYSTEM or len(self.devices) == 1
+        visits = detail.visits.get(system.counted_at or "") if is_whole else None
+        return (visits["arrival"], visits["end"]) if visits else None
+
+    @property
+    def stay_counts(self) -> StayCounts | None:
+        return self.detail.stay_counts if self.detail and self.times_of_jobs else None
 
     def rates_while_open(self, slices: Array) -> Rates:
         rates = self.system.rates(self.grid, slices)
@@ -108,7 +135,34 @@ def measure(log: Log, options: Options, in_detail: bool = False, one_pass: OnePa
         measurement = measurement_of(premises, passed, given, reference)
     if reference is not None and np.isnan(measurement.system.done[0]):
         raise QnlogError(f'--reference: {log.name} has no completions at "{options.reference}". Name another device.')
-    return _with_services(_with_curve(_with_calls(measurement, log), log), log)
+    measurement = _with_findings(measurement, log)
+    # The log speaks first, and what earlier days showed fills in where it is silent.
+    if remembered := _remembered(measurement, log, options):
+        measurement = _with_findings(measurement_of(premises, passed, given | remembered, reference), log)
+    return measurement
+
+
+def _with_findings(measurement: Measurement, log: Log) -> Measurement:
+    return _with_bursts(_with_services(_with_curve(_with_calls(measurement, log), log), log))
+
+
+def _remembered(measurement: Measurement, log: Log, options: Options) -> dict[int, Servers]:
+    replicas = {name: each.count for each in measurement.replicas for name in each.devices}
+    return {
+        log.codes[flow.name]: servers
+        for flow in measurement.devices
+        if (pool := options.remembered.get(flow.name))
+        and (servers := as_remembered(flow, pool, replicas.get(flow.name)))
+    }
+
+
+def _with_bursts(measurement: Measurement) -> Measurement:
+    """A load generator's runs are described as runs, and a sample has gaps of its own."""
+    times, detail = measurement.times_of_jobs, measurement.detail
+    if not (times and detail) or detail.share < 1 or measurement.threads or measurement.sample_rate:
+        return measurement
+    is_whole = (times[0] != NONE) & (times[1] != NONE)
+    return replace(measurement, bursts=find_bursts(times[0][is_whole], times[1][is_whole], measurement.grid))
 
 
 def _with_calls(measurement: Measurement, log: Log) -> Measurement:
@@ -126,12 +180,12 @@ def _with_services(measurement: Measurement, log: Log) -> Measurement:
 
 def _with_curve(measurement: Measurement, log: Log) -> Measurement:
     grid, system, threads, flows = measurement.grid, measurement.system, measurement.threads, measurement.devices
-    curve, whole = None, measurement.whole_requests
+    curve = None
     if not np.isnan(system.area[0] + system.arrived[0] + system.done[0]):
         has_users = threads is not None and threads.kind != WorkloadKind.OPEN
         tallies = {
             **{"seconds": grid.seconds, "arrived": system.arrived, "done": system.done, "area": system.area},
-            "drops": np.nansum([flow.drops for flow in ([whole] if whole else flows)], axis=0),
+            "drops": measurement.drops,
             "failed": np.zeros(grid.slices) if measurement.failed is None else measurement.failed,
             "user_seconds": threads.user_seconds if threads and has_users else np.full(grid.slices, np.nan),
         }

@@ -4,31 +4,19 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
-from math import hypot, log
+from math import hypot
 from statistics import median
 
-from qnlog.formatting import duration, listing, percent, rate, shorten
+from qnlog.formatting import duration, listing, rate, shorten
 from qnlog.nightly.history import DeviceRecord, Record
+from qnlog.nightly.route_shifts import RouteShift, compare_routes, route_findings
+from qnlog.nightly.shift import MIN_DAYS_FOR_A_MEDIAN, RESPONSE_TIME_NOISE, Shift, shift_of
 
-# The usual is recent enough to follow growth, and needs three days for a median to ignore a bad one.
-_RECENT_DAYS, _WEEKDAY_WEEKS, _MIN_WEEKDAYS = 14, 6, 3
-# A smaller change is not worth a line, however sure.
-_NOTABLE = 0.1
-# Daily figures stray this far about once a year.
-_SPREADS_OUT = 3
+# The usual is recent enough to follow growth.
+_RECENT_DAYS, _WEEKDAY_WEEKS = 14, 6
 # With fewer, a mean has no margin worth stating.
 _FEW_VISITS = 20
 _MAX_DEVICES_TOLD = 8
-
-
-@dataclass(frozen=True)
-class Shift:
-    """`change` is `now` over `usual`, less 1. It is `notable` if over 10%, and beyond chance and the usual spread."""
-
-    usual: float | None = None
-    now: float | None = None
-    change: float | None = None
-    notable: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,17 +43,14 @@ class Comparison:
     appeared: tuple[str, ...]
     fell_silent: tuple[str, ...]
     findings: tuple[str, ...]
+    routes: dict[str, RouteShift]
 
 
 def usual_days(history: Mapping[date, Record], day: date) -> list[date]:
     """The same weekday once there are three of them, and until then the latest days."""
     earlier = sorted(each for each in history if each < day)
     alike = [each for each in earlier if each.weekday() == day.weekday() and (day - each).days <= 7 * _WEEKDAY_WEEKS]
-    return alike if len(alike) >= _MIN_WEEKDAYS else earlier[-_RECENT_DAYS:]
-
-
-# Waits are correlated, so their mean is this many times less sure than a count.
-_RESPONSE_TIME_NOISE = 3
+    return alike if len(alike) >= MIN_DAYS_FOR_A_MEDIAN else earlier[-_RECENT_DAYS:]
 
 
 def compare(now: Record, usual: Mapping[str, Record]) -> Comparison:
@@ -73,8 +58,8 @@ def compare(now: Record, usual: Mapping[str, Record]) -> Comparison:
     # Per-job figures mean nothing across a change in what counts as a job.
     alike = [each for each in before if each.jobs_from == now.jobs_from]
     chance = 2 * hypot(*(max(each.jobs or 1, 1) ** -0.5 for each in (now, *before[:1])))
-    load = _shift(now.throughput, [each.throughput for each in alike], chance)
-    response_time = _shift(now.response_time, [each.response_time for each in alike], _RESPONSE_TIME_NOISE * chance)
+    load = shift_of(now.throughput, [each.throughput for each in alike], chance)
+    response_time = shift_of(now.response_time, [each.response_time for each in alike], RESPONSE_TIME_NOISE * chance)
 
     active = {name for name, each in now.devices.items() if each.is_active}
     seen = Counter(name for each in before for name, device in each.devices.items() if device.is_active)
@@ -85,7 +70,8 @@ def compare(now: Record, usual: Mapping[str, Record]) -> Comparison:
     appeared = tuple(sorted(active - seen.keys())) if before else ()
     silent = tuple(sorted(name for name, days in seen.items() if days > len(before) / 2 and name not in active))
 
-    findings = [*_system_findings(load, response_time), *_device_findings(devices, load)]
+    routes = compare_routes(now, alike)
+    findings = [*_system_findings(load, response_time), *route_findings(routes, now), *_device_findings(devices, load)]
     if moved:
         findings.append(
             f"The bottleneck moved from {shorten(usual_bottleneck or '')} to {shorten(now.bottleneck or '')}."
@@ -104,6 +90,7 @@ def compare(now: Record, usual: Mapping[str, Record]) -> Comparison:
         appeared,
         silent,
         tuple(findings),
+        routes,
     )
 
 
@@ -125,7 +112,7 @@ def _device_shift(name: str, now: Record, before: Sequence[Record], alike: Seque
     chance = hypot(margin(now.devices[name]), median(map(margin, earlier)) / len(earlier) ** 0.5)
 
     def shift(value: Callable[[DeviceRecord], float | None], records: Sequence[Record]) -> Shift:
-        return _shift(value(now.devices[name]), [value(each) for each in devices(records)], chance)
+        return shift_of(value(now.devices[name]), [value(each) for each in devices(records)], chance)
 
     return DeviceShift(
         shift(lambda each: each.utilization, before),
@@ -135,36 +122,13 @@ def _device_shift(name: str, now: Record, before: Sequence[Record], alike: Seque
     )
 
 
-# The standard deviation of a normal over its median deviation.
-_SPREAD_OF_MEDIAN = 1.48
-
-
-def _shift(now: float | None, earlier: Sequence[float | None], chance: float) -> Shift:
-    """Medians, so that a bad day does not become the usual."""
-    values = [each for each in earlier if each]
-    if not values or now is None:
-        return Shift(median(values) if values else None, now)
-    usual = median(values)
-    spread = (
-        _SPREAD_OF_MEDIAN * median(abs(log(each / usual)) for each in values) if len(values) >= _MIN_WEEKDAYS else 0.0
-    )
-    size = abs(log(now / usual)) if now > 0 else float("inf")
-    return Shift(
-        usual, now, now / usual - 1, abs(now / usual - 1) > _NOTABLE and size > max(chance, _SPREADS_OUT * spread)
-    )
-
-
-def _more(shift: Shift, more: str = "more", less: str = "less") -> str:
-    return f"{percent(abs(shift.change or 0))} {more if (shift.change or 0) > 0 else less}"
-
-
 def _system_findings(load: Shift, response_time: Shift) -> list[str]:
     findings = []
     if load.notable:
-        findings.append(f"{_more(load)} load arrived: {rate(load.now, load.usual)} against {rate(load.usual)}.")
+        findings.append(f"{load.in_words()} load arrived: {rate(load.now, load.usual)} against {rate(load.usual)}.")
     if response_time.notable:
         times = f"{duration(response_time.now)} against {duration(response_time.usual)}"
-        findings.append(f"Responses took {_more(response_time, 'longer')}: {times}.")
+        findings.append(f"Responses took {response_time.in_words('longer')}: {times}.")
     return findings
 
 
@@ -181,7 +145,7 @@ def _device_findings(devices: Mapping[str, DeviceShift], load: Shift) -> list[st
     for name in names[:_MAX_DEVICES_TOLD]:
         each = devices[name]
         causes = [
-            text.format(_more(shift, *words))
+            text.format(shift.in_words(*words))
             for shift, text, words in (
                 (each.visit_ratio, "{} visits", ("more", "fewer")),
                 (each.service_time, "{} service", ("longer", "shorter")),
@@ -190,7 +154,7 @@ def _device_findings(devices: Mapping[str, DeviceShift], load: Shift) -> list[st
         ]
         amounts = f"{duration(each.demand.now)} against {duration(each.demand.usual)}"
         why = f", from {' and '.join(causes)}" if causes else ""
-        findings.append(f"Each job costs {_more(each.demand)} at {shorten(name)} ({amounts}){why}.")
+        findings.append(f"Each job costs {each.demand.in_words()} at {shorten(name)} ({amounts}){why}.")
     if names[_MAX_DEVICES_TOLD:]:
         findings.append(f"Demand also changed at {listing(names[_MAX_DEVICES_TOLD:])}.")
     if load.notable and not names and any(each.demand.change is not None for each in devices.values()):
@@ -198,5 +162,5 @@ def _device_findings(devices: Mapping[str, DeviceShift], load: Shift) -> list[st
     # Counters with no jobs to divide by still show that a device is busier.
     busier = [name for name, each in devices.items() if each.demand.change is None and each.utilization.notable]
     return findings + [
-        f"{shorten(name)} was {_more(devices[name].utilization)} busy." for name in busier[:_MAX_DEVICES_TOLD]
+        f"{shorten(name)} was {devices[name].utilization.in_words()} busy." for name in busier[:_MAX_DEVICES_TOLD]
     ]

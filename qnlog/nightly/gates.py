@@ -12,6 +12,7 @@ from qnlog.labels import Label
 from qnlog.model.goals import Measure
 from qnlog.nightly.comparison import Comparison
 from qnlog.nightly.history import Record
+from qnlog.nightly.track_record import TrackRecord, TrackStatus
 from qnlog.options import parse_goal
 
 
@@ -44,6 +45,7 @@ class GatedDay:
     comparison: Comparison
     share_set_aside: float
     measured: Mapping[str, float | None]
+    track: TrackRecord
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,19 @@ def _rows_set_aside(day: GatedDay, limit: float) -> Outcome:
     )
 
 
+def _track_record(day: GatedDay, limit: float | bool) -> Outcome:
+    """With a share for its limit, a smaller miss is a finding and no more."""
+    track = day.track
+    if track.status == TrackStatus.NOT_POSSIBLE:
+        return GateStatus.UNKNOWN if day.comparison.against else GateStatus.PASSED, None, track.summary
+    has_failed = track.miss is not None and (limit is True or track.miss > limit)
+    return (
+        GateStatus.FAILED if has_failed else GateStatus.PASSED,
+        track.miss or track.response_time.error,
+        track.summary,
+    )
+
+
 def _target(day: GatedDay, limit: object) -> Outcome:
     goals = [parse_goal(text) for text in targets_of(limit) or day.measured]
     values = {goal: value for goal in goals if (value := day.measured.get(goal.text)) is not None}
@@ -163,6 +178,9 @@ GATES = {
     "peak_utilization": _on_a_share(_peak_utilization, 0.8),
     "least_headroom": _on_a_share(_headroom, 0.25, most=10),
     "demand_growth": _on_a_share(_demand_growth, 0.25, most=10),
+    "track_record": GateKind(
+        _track_record, lambda limit: limit is True or is_share(limit, 10), "true, false or a share such as 0.25", "true"
+    ),
     "target": GateKind(_target, _is_target, 'true, or targets such as ["p95=500ms"]', '["p95=500ms"]'),
     "rows_set_aside": _on_a_share(_rows_set_aside, 0.01),
 }

@@ -1,9 +1,10 @@
 """Reports read back: what comparisons and trends need of each."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from math import isfinite
 from pathlib import Path
@@ -11,7 +12,10 @@ from typing import Any
 
 from qnlog.checks.status import Status
 from qnlog.errors import QnlogError
+from qnlog.forecast.ask.day_fit import DayFit, read_fit
+from qnlog.measure.devices.servers import ServersBasis
 from qnlog.report.document import REPORT_SCHEMA
+from qnlog.report.table_cells import pool_sizes
 
 _OF_UNKNOWN_CAPACITY = ("lower_limit", "assumed", "unknown", "delay")
 
@@ -30,6 +34,34 @@ class DeviceRecord:
     utilization: float | None
     peak_utilization: float | None
     headroom: float | None
+    servers: int | None = None
+    servers_basis: str = ServersBasis.UNKNOWN
+    servers_at_least: int | None = None
+    size_varied: bool = False
+    replicas: int | None = None
+
+
+@dataclass(frozen=True)
+class RouteRecord:
+    """`share` is of all the time. Its `cost` is its mean service time, or with no starts its mean response time."""
+
+    jobs: float
+    cost: float
+    includes_waiting: bool
+    share: float
+
+
+@dataclass(frozen=True)
+class Track:
+    """How a day's mean response time was foretold."""
+
+    from_day: date
+    load_ratio: float
+    measured: float | None
+    predicted: float | None
+    error: float | None
+    is_missed: bool
+    summary: str
 
 
 @dataclass(frozen=True)
@@ -52,6 +84,14 @@ class Record:
     changes: tuple[str, ...]
     runway: str
     readings: frozenset[str] = frozenset()
+    routes: dict[str, RouteRecord] = field(default_factory=dict)
+    fit: DayFit | None = None
+    track: Track | None = None
+
+    @property
+    def jobs_by_route(self) -> float:
+        """All that its `routes` count, which are visits where a job has several."""
+        return sum(each.jobs for each in self.routes.values())
 
 
 @dataclass(frozen=True)
@@ -119,6 +159,34 @@ def record_of(report: Mapping[str, Any]) -> Record:
         changes=tuple(map(str, (report.get("comparison") or {}).get("findings", []))),
         runway=str(report.get("runway", {}).get("summary", "")),
         readings=frozenset(each for file in report["input"]["files"] for each in _readings_of(file)),
+        routes=dict(_routes_of(report.get("time_spent", []))),
+        fit=read_fit(report.get("fit")),
+        track=track_of(report.get("track_record")),
+    )
+
+
+def _routes_of(rows: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, RouteRecord]]:
+    """Steps are devices, and are compared as those."""
+    names = Counter(each["name"] for each in rows)
+    for row in rows:
+        jobs, mean, share = (_number(row[key]) for key in ("jobs", "response_time", "share"))
+        if jobs and mean and share and row["name"] != row["device"]:
+            name = f"{row['name']} at {row['device']}" if names[row["name"]] > 1 else str(row["name"])
+            service_time = _number(row["service_time"])
+            yield name, RouteRecord(jobs, service_time or mean, not service_time, share)
+
+
+def track_of(track: Mapping[str, Any] | None) -> Track | None:
+    if not track or track["from_day"] is None:
+        return None
+    return Track(
+        date.fromisoformat(track["from_day"]),
+        float(track["load_ratio"]),
+        _number(track["response_time"]["measured"]),
+        _number(track["response_time"]["predicted"]),
+        _number(track["response_time"]["error"]),
+        track["status"] == "missed",
+        str(track["summary"]),
     )
 
 
@@ -138,8 +206,17 @@ def _device_record(device: Mapping[str, Any]) -> DeviceRecord:
         margin=(interval[1] - interval[0]) / 2 / demand if interval and demand else None,
         peak_utilization=peak,
         headroom=1 / peak - 1 if peak and is_known else None,
+        servers=_count(device["servers"]),
+        servers_basis=str(device["servers_basis"]),
+        servers_at_least=_count(device.get("servers_at_least")),
+        size_varied=len(pool_sizes(device)) > 1,
+        replicas=_count(device.get("replicas")),
         **numbers,
     )
+
+
+def _count(value: Any) -> int | None:
+    return None if value is None else int(value)
 
 
 def _number(value: Any) -> float | None:

@@ -5,13 +5,15 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, DateFormatter, DayLocator, date2num
 from matplotlib.ticker import PercentFormatter
 
 from qnlog.formatting import duration, duration_unit, percent, rate, shorten
 from qnlog.nightly.history import History, Record
+from qnlog.nightly.track_record import WITHIN, score_of
 from qnlog.report.charts import chart_style
-from qnlog.report.charts.canvas import COLORS, GREY, Chart, Key, finish, new_axes, of_how_many
+from qnlog.report.charts.canvas import BLUE, COLORS, GREY, INK, PALE, RED, Chart, Key, finish, new_axes, of_how_many
 from qnlog.report.page import template
 from qnlog.version import __version__
 
@@ -23,12 +25,17 @@ def render_index(history: History, limit: float) -> str:
     days = sorted(history.days)
     with chart_style():
         charts = list(_trends(history, limit)) if days else []
+        foretold = list(_track_charts(history)) if days else []
+    tracks = [(day, track) for day in reversed(days[-_DAYS_LISTED:]) if (track := history.days[day].track)]
     return template("index.html").render(
         version=__version__,
         history=history,
         latest=days[-1] if days else None,
         months=list(_months(history)),
         trends=charts,
+        foretold=foretold,
+        score=score_of(history.days, days[-1]) if days else None,
+        misses=[(day, track.summary) for day, track in tracks if track.is_missed],
         devices=_device_cells(history) if days else [],
         recent=[(day, history.days[day], _day_cells(history.days[day])) for day in reversed(days[-_DAYS_LISTED:])],
     )
@@ -105,12 +112,41 @@ def _trends(history: History, limit: float) -> Iterator[Chart]:
             "headroom": min(top, max(_MAX_HEADROOM_SHOWN, 2 * float(np.nanmin(lines)))),
         }
         axes.set_ylim(0, max(tops.get(field, top), 1e-9))
-        axes.set_xlim(date2num(days[0]) - 0.5, date2num(days[-1]) + 0.5)
-        axes.xaxis.set_major_locator(
-            AutoDateLocator(minticks=2, maxticks=6) if len(days) > 30 else DayLocator(interval=len(days) // 6 + 1)
-        )
-        axes.xaxis.set_major_formatter(DateFormatter("%b %d"))
+        _label_days(axes, days)
         yield finish(axes, title, keys, of_how_many(names, ranked, "busiest"))
+
+
+def _label_days(axes: Axes, days: list[date]) -> None:
+    axes.set_xlim(date2num(days[0]) - 0.5, date2num(days[-1]) + 0.5)
+    axes.xaxis.set_major_locator(
+        AutoDateLocator(minticks=2, maxticks=6) if len(days) > 30 else DayLocator(interval=len(days) // 6 + 1)
+    )
+    axes.xaxis.set_major_formatter(DateFormatter("%b %d"))
+
+
+def _track_charts(history: History) -> Iterator[Chart]:
+    days = _days_charted(history)
+    tracks = [history.days[day].track if day in history.days else None for day in days]
+    measured, predicted, error, load, is_missed = (
+        np.array([each and getattr(each, name) for each in tracks], float)
+        for name in ("measured", "predicted", "error", "load_ratio", "is_missed")
+    )
+    if np.isnan(error).all():
+        return
+    unit, seconds = duration_unit(float(np.nanmax(measured)))
+    dates, missed, axes = np.array(days), is_missed == 1, new_axes(y_label=f"Mean response time ({unit})")
+    colors, changed = np.where(missed, RED, INK), [Key("the system changed", RED, "dot")] * bool(missed.any())
+    axes.plot(dates, predicted / seconds, ".-", color=BLUE, markersize=3, linewidth=1.3)
+    axes.scatter(dates, measured / seconds, 14, colors, zorder=3)
+    axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+    _label_days(axes, days)
+    yield finish(axes, "Foretold against measured", [Key("foretold", BLUE), Key("measured", INK, "dot"), *changed])
+
+    axes = new_axes("Load, over that of the day that was fitted", "Error in mean response time")
+    axes.axhspan(-WITHIN, WITHIN, color=PALE, alpha=0.5, linewidth=0)
+    axes.scatter(load, error, 14, colors, zorder=3)
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    yield finish(axes, "Error by load", [Key(f"within {percent(WITHIN)}", PALE, "block"), *changed])
 
 
 def _device_cells(history: History) -> list[tuple[str, list[tuple[str, str]]]]:

@@ -33,8 +33,9 @@ class Outcome:
 
 
 def night_document(night: Night) -> dict[str, Any]:
-    own = document(day=night.day, gates=night.gates, comparison=night.comparison, runway=night.runway)
-    return own | report_document(night.analysis)
+    names = ("day", "gates", "comparison", "runway", "track_record")
+    own = document(**{name: getattr(night, name) for name in names})
+    return own | report_document(night.analysis) | document(fit=night.fit)
 
 
 def run_nightly(

@@ -17,6 +17,7 @@ _KEYS = {
         "catch_up": "a number of days, up to 1,000",
         "longest_job": 'a duration such as "6h"',
         "utilization_limit": _SHARE,
+        "remember_days": "a number of days, up to 1,000",
     },
     "gates": {name: kind.wanted for name, kind in GATES.items()},
 }
@@ -33,6 +34,7 @@ class Settings:
     longest_job: float
     utilization_limit: float
     gates: dict[str, Any]
+    remember_days: int
 
 
 def home_of(key: str) -> str | None:
@@ -56,6 +58,7 @@ def read_settings(config: Mapping[str, Any], path: Path) -> Settings:
         parse_duration(nightly.get("longest_job", "6h"), f"{path}: nightly.longest_job"),
         nightly.get("utilization_limit", gates.get("peak_utilization") or 0.8),
         {key: limit for key, limit in gates.items() if limit is not False},
+        nightly.get("remember_days", 28),
     )
 
 
@@ -64,7 +67,7 @@ def _is_valid(key: str, value: object) -> bool:
         return value is False or GATES[key].accepts(value)
     if key in ("out", "metrics"):
         return isinstance(value, str) and bool(value)
-    if key == "catch_up":
+    if key in ("catch_up", "remember_days"):
         return type(value) is int and 0 <= value <= 1000
     if key == "longest_job":
         return isinstance(value, str | int | float) and not isinstance(value, bool)

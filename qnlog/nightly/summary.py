@@ -3,9 +3,11 @@
 import re
 
 from qnlog.checks.status import Status
-from qnlog.formatting import UNKNOWN, count, duration, printable, shorten
-from qnlog.nightly.comparison import Comparison, Shift
+from qnlog.formatting import UNKNOWN, count, duration, percent, printable, shorten
+from qnlog.nightly.comparison import Comparison
 from qnlog.nightly.night import Night
+from qnlog.nightly.shift import Shift
+from qnlog.nightly.track_record import TrackRecord, TrackStatus
 from qnlog.report import answers, sentences
 from qnlog.report.terminal import aligned, wrap
 
@@ -46,7 +48,8 @@ def _points(night: Night) -> list[str]:
         *([] if any(gate.gate == "flow_balance" for gate in night.failed) else [balance]),
         sentences.workload_text(analysis),
         answers.bottleneck_sentences(analysis)[0],
-        *change_sentences(night.comparison),
+        *(each for each in change_sentences(night.comparison) if each not in [gate.detail for gate in night.failed]),
+        *([night.track_record.summary] if night.track_record.status == TrackStatus.FORETOLD else []),
         night.runway.summary,
     ]
 
@@ -88,6 +91,20 @@ def shift_cells(comparison: Comparison) -> list[list[str]]:
             *map(change, (each.demand, each.visit_ratio, each.service_time, each.utilization)),
         ]
         for name, each in devices[:_MAX_DEVICES]
+    ]
+
+
+def track_cells(track: TrackRecord) -> list[list[str]]:
+    rows = (
+        ("Mean response", track.response_time, duration),
+        ("p95", track.p95, duration),
+        ("Lost", track.lost, percent),
+        (f"Busy at {shorten(track.device or '', 32)}", track.utilization, percent),
+    )
+    return [
+        [title, write(each.predicted), write(each.measured), UNKNOWN if each.error is None else f"{each.error:+.1%}"]
+        for title, each, write in rows
+        if each.predicted or (each.measured and each.predicted is not None)
     ]
 
 

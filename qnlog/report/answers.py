@@ -26,8 +26,9 @@ from qnlog.options import parse_goal
 from qnlog.report.evidence_text import NO_HEADROOM, peak_hours, peak_room, peak_text
 from qnlog.report.replica_text import loss_sentences, name_in_text, replicas_at, room_text
 from qnlog.report.table_cells import pool_sizes, range_text
+from qnlog.report.time_text import failing_sentences, saving_sentences, span_text
 from qnlog.results import LogResult, Result
-from qnlog.thresholds import NOTABLE_EFFECT
+from qnlog.thresholds import NEARLY_ALL, NOTABLE_EFFECT
 
 # One stretch of a plateau differs from the whole by up to this share.
 _ON_THE_PLATEAU = 0.1
@@ -38,7 +39,6 @@ _FULL_IN_STEP = 0.85
 def bottleneck_sentences(result: Result) -> list[str]:
     """A headline, then the detail."""
     found, baseline = result.bottleneck, result.baseline
-    fix = "Pass --servers DEVICE=N for a ceiling and what-ifs."
     if found.device is None:
         if not found.rivals:
             return [
@@ -57,10 +57,11 @@ def bottleneck_sentences(result: Result) -> list[str]:
         if (replicas := replicas_at(result, suspect)) and len(replicas.devices) > 1:
             mean = result.devices["demand"][replicas.devices].max() * load
             look = f"Look first at {name_in_text(result, suspect)}: {what} averaged {number(mean)} at the busiest."
-            fix = f"Pass --servers {replicas.service}=N, the servers of each, for a ceiling and what-ifs."
         elif row.get("wait", 0) > NOTABLE_EFFECT * row["response_time"]:
             look = f"Look first at {shorten(suspect)}: calls waited {duration(row['wait'])} there on average."
-        return [f"The log cannot name a bottleneck: {seen}.", *_sustained(result), look, fix]
+        if _saw_no_limit(result) and (held := _sustained(result)):
+            return [f"No limit was seen. {held[0]}", "The ceiling is at least that.", look]
+        return [f"The log cannot name a bottleneck: {seen}.", *_sustained(result), look]
     if found.device not in result.devices.index:
         return [
             f"The bottleneck is at no device that was logged: throughput levelled off at {rate(found.max_throughput)}.",
@@ -74,7 +75,6 @@ def bottleneck_sentences(result: Result) -> list[str]:
         return [
             f"The busiest device is {name}, {percent(found.utilization)} busy{when}, but its capacity is unknown.",
             *_sustained(result),
-            fix,
         ]
     device = result.devices.loc[found.device].to_dict()
     servers = "top speed" if device["kind"] == "load_dependent" else count(device["servers"], "server")
@@ -82,6 +82,8 @@ def bottleneck_sentences(result: Result) -> list[str]:
         servers = f"{min(sizes)} to {max(sizes)} servers"
     if replicas := replicas_at(result, found.device):
         servers += " each" if len(replicas.devices) > 1 else f" in {replicas.replicas} replicas"
+    if shown_on := device.get("servers_shown_on"):
+        servers += f" (as seen on {shown_on})"
     if is_impossible:
         busy = percent(found.utilization)
         return [
@@ -147,8 +149,27 @@ def _saw_no_limit(result: Result) -> bool:
 
 
 def _sustained(result: Result) -> list[str]:
-    held = result.bottleneck.sustained_throughput
-    return [f"It sustained {rate(held)} with no backlog or slowing, so it can take at least that."] if held else []
+    held, when = result.bottleneck.sustained_throughput, result.bottleneck.sustained_during
+    if not (held and when and isinstance(result, LogResult)) or (result.bursts and not result.bursts.fastest):
+        return []
+    is_all = (when.end - when.start).total_seconds() >= NEARLY_ALL * result.period.seconds
+    during = "throughout" if is_all else span_text(result, when.start, when.end)
+    return [f"It sustained {rate(held)} {during}, with no backlog or slowing."]
+
+
+def _ways_to_a_ceiling(result: Result) -> list[str]:
+    """What would settle a ceiling that is unknown only for want of a pool's size."""
+    found = result.bottleneck
+    if not (suspect := found.device if found.headroom is None else None) and not found.rivals:
+        return []
+    replicas = replicas_at(result, suspect := suspect or found.rivals[0])
+    option = f"--servers {shorten(suspect)}=N"
+    if replicas and len(replicas.devices) > 1:
+        option = f"--servers {replicas.service}=N, the servers of each"
+    bursts = result.bursts if isinstance(result, LogResult) else None
+    held = max(found.sustained_throughput or 0, (bursts and bursts.arrival_rate) or 0)
+    test = f", or run a load test that ramps from {rate(held)} until response time doubles" if held else ""
+    return [f"For a ceiling and what-ifs, pass {option}{test}."]
 
 
 def _while(result: Result, balanced: str) -> str:
@@ -212,6 +233,12 @@ def _is_a_storm(row: dict[Any, Any]) -> bool:
 
 def remedy_sentences(result: Result) -> list[str]:
     """A headline, then the detail."""
+    if not isinstance(result, LogResult):
+        return _remedies(result, [])
+    return [*_remedies(result, saving_sentences(result)), *failing_sentences(result)]
+
+
+def _remedies(result: Result, savings: list[str]) -> list[str]:
     causes = {finding.cause for finding in result.flow_balance.findings} if isinstance(result, LogResult) else ()
     first = ["Fix the logging first: lines are missing."] if "missing_events" in causes else []
     if suspects := result.baseline.unexplained:
@@ -220,7 +247,7 @@ def remedy_sentences(result: Result) -> list[str]:
     if result.model and not (device or result.bottleneck.rivals):
         return first or ["Only shorter delays would help."]
     if device is None or ceiling is None or device not in result.devices.index:
-        return first or [
+        return [*first, *savings, *_ways_to_a_ceiling(result)] or [
             "The log does not show what would help.",
             "What-ifs need each busy device's demand and capacity.",
         ]

@@ -1,10 +1,12 @@
 """The device-by-window map of flow balance."""
 
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
-from qnlog.engine.rows import Array, begins_run
+from qnlog.checks.findings import Finding
+from qnlog.engine.rows import Array, begins_run, runs_of
 from qnlog.formatting import instant, percent, shorten
 from qnlog.measure.time.profile import FEW_VISITS
 from qnlog.report.table_cells import busiest_first
@@ -63,6 +65,18 @@ def balance_map(analysis: LogResult) -> BalanceMap:
     return BalanceMap(drawn, meanings, [instant(each, period.start, period.end) for each in (period.start, period.end)])
 
 
+def spans_of(finding: Finding, analysis: LogResult) -> list[tuple[datetime, datetime]]:
+    """When it was felt. Losses that recur for days are one finding, but only some of its windows lost many jobs."""
+    windows = analysis.windows[analysis.windows["device"] == finding.device]
+    windows = windows[(windows["window_end"] > finding.start) & (windows["window_start"] < finding.end)]
+    drops, arrivals = (windows[each].to_numpy(float, na_value=np.nan) for each in ("drops", "arrivals"))
+    is_losing = drops > analysis.flow_balance.tolerance * arrivals
+    if finding.cause != "losses" or not is_losing.any():
+        return [(finding.start, finding.end)]
+    starts, ends = windows["window_start"].tolist(), windows["window_end"].tolist()
+    return [(max(starts[first], finding.start), min(ends[end - 1], finding.end)) for first, end in runs_of(is_losing)]
+
+
 def _states(analysis: LogResult, edges: Array) -> dict[str, Array]:
     arrivals, completions, imbalance = (
         analysis.windows[column].to_numpy(float, na_value=np.nan).reshape(-1, len(analysis.devices)).T
@@ -75,9 +89,11 @@ def _states(analysis: LogResult, edges: Array) -> dict[str, Array]:
     origin = analysis.period.start.timestamp()
     for finding in analysis.flow_balance.findings:
         row = states.setdefault(finding.device, np.full(len(edges) - 1, _STATES.index("balanced")))
-        for state, until in ((finding.cause, finding.end), ("draining", finding.cleared or finding.end)):
+        spans = [(finding.cause.value, *span) for span in spans_of(finding, analysis)]
+        spans += [("draining", finding.start, finding.cleared)] if finding.cleared else []
+        for state, since, until in spans:
             # Rounding must not spill a finding into the window next to it.
-            start, end = finding.start.timestamp() - origin + 1e-5, until.timestamp() - origin - 1e-5
+            start, end = since.timestamp() - origin + 1e-5, until.timestamp() - origin - 1e-5
             touched = (edges[:-1] < end) & (edges[1:] > start)
             row[touched] = np.maximum(row[touched], _STATES.index(state))
     return states

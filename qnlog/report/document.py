@@ -31,7 +31,7 @@ _LOG_SECTIONS = (
         "bottleneck_by_time",
     ),
     *("routing", "rates_by_queue_length", "runs", "measured_curve", "saturated"),
-    *("calls", "slowest_requests", "replica_sets"),
+    *("calls", "slowest_requests", "replica_sets", "time_spent", "slow_spells", "bursts"),
 )
 
 

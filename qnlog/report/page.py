@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from qnlog import formatting
 from qnlog.formatting import rates_like
-from qnlog.report import answers, evidence_text, sentences, table_cells
+from qnlog.report import answers, evidence_text, sentences, table_cells, time_text
 from qnlog.report.balance_map import balance_map
 from qnlog.report.charts import (
     Chart,
@@ -19,6 +19,8 @@ from qnlog.report.charts import (
     demand_chart,
     measured_curve_charts,
     path_charts,
+    plan_charts,
+    service_charts,
     time_charts,
     trial_charts,
 )
@@ -33,6 +35,7 @@ _HELPERS = {
     "answers_text": answers,
     "cells": table_cells,
     "trust": evidence_text,
+    "time_text": time_text,
     "write_duration": formatting.duration,
 }
 _MIN_SECTIONS_FOR_CONTENTS = 4
@@ -72,9 +75,11 @@ def render_page(result: Result, **extras: object) -> str:
 def charts_of(result: Result) -> dict[str, list[Chart]]:
     """By their place on the page."""
     with chart_style(), rates_like(result.usual_rate):
-        own = [*measured_curve_charts(result), *time_charts(result)] if isinstance(result, LogResult) else []
+        drawers = (measured_curve_charts, time_charts, service_charts)
+        own = [chart for draw in drawers for chart in draw(result)] if isinstance(result, LogResult) else []
         return {
             "own_charts": [*own, *filter(None, [demand_chart(result)])],
+            "plan_charts": list(plan_charts(result)),
             "behavior_charts": list(behavior_charts(result)) if isinstance(result, LogResult) else [],
             "path_charts": list(path_charts(result)) if isinstance(result, LogResult) else [],
             "trial_charts": list(trial_charts(result)) if isinstance(result, LogResult) else [],

@@ -1,5 +1,9 @@
 """What was read and measured, in plain sentences that the terminal and the page share."""
 
+import re
+from os.path import commonprefix
+from pathlib import PurePosixPath
+
 from qnlog.checks.flow_balance import FlowBalance
 from qnlog.forecast.fit.logged_system import NOTABLE_LOSSES
 from qnlog.forecast.methods.calls import CALLS
@@ -8,6 +12,7 @@ from qnlog.formatting import count, duration, instant, is_within_a_day, listing,
 from qnlog.ingest.log import Input, Shape, SourceFile
 from qnlog.measure.system import JobsBasis
 from qnlog.measure.visits.threads import WorkloadKind
+from qnlog.report.time_text import burst_sentences
 from qnlog.results import LogResult, ModelResult, Period
 
 # Time present over jobs done is a response time only if it is near that of the jobs that were done.
@@ -22,7 +27,15 @@ _METHODS = {
 
 
 def log_name(source: Input) -> str:
-    return listing([file.name.replace("\\", "/").rsplit("/", 1)[-1] for file in source.files], most=2)
+    """Many files go by what their names share, or else by their folder."""
+    paths = [PurePosixPath(file.name.replace("\\", "/")) for file in source.files]
+    if len(paths) <= 2:
+        return listing([each.name for each in paths])
+    stem = re.sub(r"[\W\d_]+$", "", commonprefix([each.name for each in paths]))  # noqa: RUF071 (these are no paths)
+    folder = paths[0].parent.name if len({each.parent for each in paths}) == 1 else ""
+    return (
+        f"{shorten(f'{stem}*' if len(stem) > 2 else f'{folder}/' if folder else paths[0].name)} ({len(paths):,} files)"
+    )
 
 
 def file_heading(file: SourceFile) -> str:
@@ -53,7 +66,10 @@ def workload_text(analysis: LogResult) -> str:
         text += f" (a {percent(analysis.input.sample_rate)} sample)"
     if system.jobs_from == JobsBasis.ENTRY and len(analysis.devices) > 1:
         text += f" (counted at {shorten(system.counted_at or '')}, a guess)"
-    text += f" in {len(analysis.runs)} runs" if len(analysis.runs) > 1 else f" at {rate(system.throughput)}"
+    if analysis.bursts:
+        text += f" in {count(analysis.bursts.count, 'burst')}"
+    else:
+        text += f" in {len(analysis.runs)} runs" if len(analysis.runs) > 1 else f" at {rate(system.throughput)}"
     lost = analysis.replay.lost.measured or 0
     is_of_finished = system.response_time == system.served_response_time and analysis.flow_balance.findings
     time_per_job = analysis.devices["residence_time"].max() if is_of_finished else system.response_time or 0
@@ -70,7 +86,9 @@ def workload_text(analysis: LogResult) -> str:
         text += f"; {count(system.users or 0, 'thread')} paced by a timer"
     elif system.users is not None:
         text += f"; {count(system.users, 'user')} thinking {duration(system.think_time)}"
-    return " ".join([f"{text}.", *analysis.input.assumed_roles[:3], *analysis.input.assumed_units[:2]])
+    return " ".join(
+        [f"{text}.", *burst_sentences(analysis), *analysis.input.assumed_roles[:3], *analysis.input.assumed_units[:2]]
+    )
 
 
 def balance_sentences(balance: FlowBalance) -> list[str]:

@@ -13,6 +13,7 @@ from qnlog.formatting import (
     UNKNOWN,
     count,
     duration,
+    duration_unit,
     instant,
     known,
     number,
@@ -25,6 +26,8 @@ from qnlog.results import LogResult, Result
 
 BEYOND = "†"
 _MAX_CLASSES, _MAX_CALLS = 4, 200
+# Within this factor, both ends of a range read well in one unit.
+_NARROW = 10
 _METHODS = {
     REPLAY: "replay",
     "calls": "calls",
@@ -120,6 +123,9 @@ def range_text(interval: ConfidenceInterval | None, write: Callable[[float | Non
         return ""
     low, high = write(interval[0]), "unstable" if interval[1] is None else write(interval[1])
     unit = low.lstrip("0123456789.,")
+    if write is duration and interval[1] and 0 < interval[1] <= _NARROW * interval[0]:
+        unit, seconds = duration_unit(interval[0])
+        return f"{number(interval[0] / seconds)} to {number(interval[1] / seconds)} {unit}"
     return f"{low.removesuffix(unit) if high.lstrip('0123456789.,') == unit else low} to {high}"
 
 

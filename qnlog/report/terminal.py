@@ -25,7 +25,7 @@ from qnlog.formatting import (
     whole,
 )
 from qnlog.ingest.log import Input
-from qnlog.report import answers, evidence_text, sentences, table_cells
+from qnlog.report import answers, evidence_text, sentences, table_cells, time_text
 from qnlog.results import LogResult, ModelResult, Period, Result
 
 WIDTH = 80
@@ -51,6 +51,7 @@ def _report_text(analysis: LogResult) -> str:
     balance = analysis.flow_balance
     details = sentences.balance_sentences(balance)[1:] if balance.findings else []
     screen = _SCREEN_LINES - sum(len(wrap(warning)) for warning in analysis.warnings[:WARNINGS_SHOWN])
+    has_ceiling = analysis.bottleneck.max_throughput is not None
     lines = [
         f"{shorten(sentences.log_name(analysis.input), 28)}: {sentences.period_text(analysis.period)}",
         *wrap(sentences.workload_text(analysis)),
@@ -58,15 +59,17 @@ def _report_text(analysis: LogResult) -> str:
         *_status_lines(balance),
         *wrap(" ".join(details), "  "),
         *_answer_lines(answers.bottleneck_sentences(analysis)),
+        *_answer_lines(answers.remedy_sentences(analysis) if not has_ceiling else []),
+        *wrap(" ".join(time_text.failing_sentences(analysis) if has_ceiling else [])),
+        *wrap(" ".join([] if balance.findings else time_text.spell_sentences(analysis, most=1))),
         *_answer_lines(answers.sizing_sentences(analysis)),
         *(wrap(evidence_text.trust_text(analysis)) if analysis.trust.level != TrustLevel.NONE else []),
     ]
     what_if = _what_if_lines(analysis, most=max(screen - len(lines) - 6, 4))
     devices = _device_lines(analysis.devices, most=max(screen - len(lines) - len(what_if) - 2, 3))
-    classes = _class_lines(analysis)
-    return "\n".join(
-        lines + devices + (classes if len(lines + devices + classes + what_if) <= screen else []) + what_if
-    )
+    classes, room = _class_lines(analysis), screen - len(lines + devices + what_if)
+    by_name = classes if classes and len(classes) <= room else _time_lines(analysis, most=room - 2)
+    return "\n".join(lines + devices + by_name + what_if)
 
 
 def _solved_text(solved: ModelResult) -> str:
@@ -167,6 +170,19 @@ def _device_lines(devices: pd.DataFrame, most: int) -> list[str]:
     ]
     title = "device" if len(shown) == len(devices) else f"device ({len(shown)} of {len(devices):,})"
     return ["", *aligned([title, "servers", "busy", "demand", "response", "queue"], rows)] if rows else []
+
+
+def _time_lines(analysis: LogResult, most: int) -> list[str]:
+    """Steps are devices, which have their own table."""
+    cells = [] if time_text.are_steps(analysis) else time_text.time_spent_cells(analysis, longest=36)
+    if most < min(len(cells), 2) or not cells:
+        return []
+    keys = {"share": "time", "jobs": "jobs", "response_time": "mean", "p95": "p95", "failures": "failed"}
+    title = "where the time goes" + (f" ({most} of {len(cells)})" if most < len(cells) else "")
+    return [
+        "",
+        *aligned([title, *keys.values()], [[each["name"], *(each[key] for key in keys)] for each in cells[:most]]),
+    ]
 
 
 def _class_lines(result: Result) -> list[str]:

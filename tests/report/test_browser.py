@@ -117,7 +117,7 @@ def test_it_reads_with_scripts_off_and_prints_light_from_dark_mode(visit, three_
     page = visit(three_tier, java_script_enabled=False, color_scheme="dark")
     assert not page.locator(".panel").is_visible()
     assert page.get_by_text("db.servers=3").first.is_visible()
-    assert [page.locator(link.get_attribute("href")).count() for link in page.locator("nav a").all()] == [1] * 7
+    assert [page.locator(link.get_attribute("href")).count() for link in page.locator("nav a").all()] == [1] * 8
     paper = "getComputedStyle(document.body).backgroundColor"
     assert page.evaluate(paper) == "rgb(26, 26, 26)"
     page.emulate_media(media="print")

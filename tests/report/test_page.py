@@ -1,9 +1,16 @@
 """report.html."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import qnlog
+from qnlog.formatting import duration, told_apart
+from qnlog.ingest.log import Input, Shape, SourceFile
+from qnlog.measure.curve.steps import Step
+from qnlog.report.charts import time_charts
+from qnlog.report.sentences import log_name
+from qnlog.report.table_cells import range_text
 from tests.support.pages import Page
 from tests.support.simulated import as_events, lose, single_queue
 
@@ -19,7 +26,7 @@ def test_the_answers_come_first_and_the_page_needs_nothing_else(samples):
     ):
         assert answer in top
     assert list(page.charts) == [
-        *("Utilization", "Backlog", "Flow at render", "Demands", "Completion rate by queue length"),
+        *("Utilization", "Backlog", "Flow at render", "Response time", "Demands", "Completion rate by queue length"),
         "Routing",
         *(f"{what} against {by}" for by in ("load", "jobs in the system") for what in ("Throughput", "Response time")),
         "Foretold against logged",
@@ -38,11 +45,37 @@ def test_the_map_shows_the_overload_in_its_place(samples):
 
 @pytest.mark.parametrize("name", ["<script>x()</script>", r"$\frac{$x$", '"><img src=x>', "{{ 7*7 }}", "_数据库"])
 def test_names_stay_text(name):
-    page = Page(qnlog.analyze(single_queue(0, (500, 0.7)).assign(device=name)))
+    queues = [single_queue(0, (500, 0.7)).assign(device=name), single_queue(1, (500, 0.2)).assign(device="other")]
+    page = Page(qnlog.analyze(pd.concat(queues).drop(columns="job_id")))
     assert f"The bottleneck is {name}:" in page.text
     assert name in page.charts["Demands"]
     assert page.all("script").count({}) == 1
     assert all(img["src"].startswith("data:") for img in page.all("img"))
+
+
+def test_losses_are_marked_when_they_happened_and_the_plan_is_drawn(samples):
+    page = Page(qnlog.analyze(samples / "help-desk.csv", target="lost=3%"))
+    # The desk is open for 10 hours of each of five days.
+    losing = [float(cell["width"]) for cell in page.all("rect") if cell["class"] == "losses"]
+    assert len(losing) >= 5 and sum(losing) < 50
+    assert {"Failures and losses", "Servers by the hour at queue"} <= page.charts.keys()
+    assert "Demands" not in page.charts
+
+
+def test_a_sliver_of_a_window_makes_no_spike():
+    arrivals = np.append([59.99, 59.995], np.arange(60, 3000.0))
+    log = pd.DataFrame({"arrival": arrivals, "completion": arrivals + 0.001})
+    [flow] = [each for each in time_charts(qnlog.analyze(log, window="1m")) if each.title.startswith("Flow")]
+    assert flow.axes.get_ylim()[1] < 1.5
+
+
+def test_text_that_a_reader_would_trip_on():
+    assert range_text((117, 125), duration) == "117 to 125 s"
+    upstreams = [f"198.51.100.{number}:80" for number in range(1, 9)]
+    assert list(told_apart(upstreams, 6).values()) == [f"….{number}:80" for number in range(1, 9)]
+    files = [SourceFile(f"logs/access.log.{number}.gz", "", Shape.VISIT, {}, {}) for number in range(1, 25)]
+    assert log_name(Input(tuple(files), 0, 0, {}, {}, ())) == "access.log* (24 files)"
+    assert Step(np.arange(1), 1, 0, 0.3, 0, 0.1 + 0.2, 0, 0).goodput == 0
 
 
 def test_two_hundred_devices():

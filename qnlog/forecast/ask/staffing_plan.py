@@ -40,19 +40,23 @@ def staffing_plan(replay: ChangedReplay, goals: Sequence[Goal], bins: Bins, zone
         return None
     first = int(planner.marks[0]) + int(np.argmax(planner.slots == 0)) * HOUR * (len(planner.slots) > 2 * planner.cycle)
     at = np.flatnonzero(planner.marks[:-1] >= first)[: planner.cycle]
+    today = {name: planner.servers_today(name) for name in planner.names}
     hours = {
         name: [
             {
                 "start": to_datetime(int(planner.marks[i]), zone),
                 "end": to_datetime(int(planner.marks[i + 1]), zone),
                 "servers": int(own[planner.slots[i]]),
+                "today": round(float(today[name][planner.slots[i]]), 1),
             }
             for i in at
         ]
         for name, own in zip(planner.names, sizes, strict=True)
     }
     planned = {name: float(own.sum()) for name, own in zip(planner.names, sizes, strict=True)}
-    return Plan(hours, {name: {"planned": planned[name], "today": planner.hours_today(name)} for name in hours})
+    return Plan(
+        hours, {name: {"planned": planned[name], "today": round(float(today[name].sum()), 1)} for name in hours}
+    )
 
 
 class _Planner:
@@ -92,12 +96,12 @@ class _Planner:
             sizes = sizes + (waits >= np.quantile(waits[self._is_open], 1 - 1 / _STRIDE)) * self._is_open
         return None
 
-    def hours_today(self, name: str) -> float:
-        """The logged server-hours of one cycle, in the hours in which jobs arrive."""
+    def servers_today(self, name: str) -> Array:
+        """The logged servers by slot, in the hours in which jobs arrive."""
         pool = next(each for each in self._replay.system.pools if each.name == name)
         by_hour = np.diff(pool.server_time((self.marks - self._origin) / SECOND)) / 3600
         by_slot = np.bincount(self.slots, by_hour, self.cycle) / np.bincount(self.slots, minlength=self.cycle).clip(1)
-        return round(float(by_slot @ self._is_open), 1)
+        return by_slot * self._is_open
 
     def _fewest(self, sizes: Array, row: int, limits: Array) -> Array:
         """From each hour's work, servers are added where a limit is missed, and then taken back where they can be."""

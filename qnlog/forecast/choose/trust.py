@@ -19,6 +19,7 @@ from qnlog.labels import Label
 
 # The error in response time that the benchmarks call close, and twice that.
 _GOOD, _POOR = 0.15, 0.3
+UNTESTED = "the load varied too little to backtest the model"
 
 
 class TrustLevel(Label):
@@ -62,6 +63,7 @@ def judge_trust(
     violated = uncorrected if is_replayed else [each.title for each in failed if each is not CHECKS["flow_balance"]]
     graph = seen.measurement.calls
     hidden = [each.name for each in graph.pools if each.service.pools and not each.shows_waits] if graph else []
+    shown_on = flow and flow.servers.shown_on
     low = {
         "too little of the log was in balance": seen.is_unbalanced and not is_replayed,
         f"the model cannot account for {listing(forecast.baseline.unexplained, most=1)}": forecast.baseline.unexplained,
@@ -85,7 +87,8 @@ def judge_trust(
         f"the servers at {shorten(found.device or '', 24)} are an estimate": flow and flow.servers.is_estimate,
         "the server slows down under a long queue": plateau and plateau.contention,
         "the ceiling was measured, but no light load was": plateau and not plateau.has_light_load,
-        "the load varied too little to backtest the model": not (is_tested or plateau),
+        f"the servers at {shorten(found.device or '', 24)} are as on {shown_on}": shown_on,
+        UNTESTED: not (is_tested or plateau),
         "saturation was not seen, so the ceiling is an extrapolation": forecast.is_extrapolated,
         f"chance alone leaves the trial in doubt by {percent(2 * trial.mean.chance)}": trial.mean.chance > _GOOD,
     }

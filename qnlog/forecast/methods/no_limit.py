@@ -37,7 +37,7 @@ class NoLimit(Solver):
             return None
         if (flow := seen.flow_at(limit.device)) is None:
             return Refusal("every device was given as a delay")
-        if flow.servers.basis in (ServersBasis.GIVEN, ServersBasis.SAMPLES, ServersBasis.HEADER):
+        if flow.servers.basis in (ServersBasis.GIVEN, ServersBasis.HISTORY, ServersBasis.SAMPLES, ServersBasis.HEADER):
             return Refusal(f"{shorten(flow.name)} is known to have a limit")
         return Refusal(f"load was seen to make jobs wait at {shorten(flow.name)}", is_refuted=True)
 

@@ -6,6 +6,7 @@ from qnlog.ingest.by_values import identities
 from qnlog.ingest.by_values.columns import Column, Sample
 from qnlog.ingest.by_values.readings import Readings
 from qnlog.ingest.log import Shape
+from qnlog.ingest.naming.routes import REQUEST
 from qnlog.ingest.parse.hints import suggests
 from qnlog.ingest.parse.vocabulary import MACHINE_WORDS, POOL_ROLES, plain
 from qnlog.ingest.table.layout import VISIT_TIMES
@@ -63,6 +64,8 @@ def _suitable(role: str, readings: Readings, shape: Shape, columns: Mapping[str,
             each for each in usual if not identities.names_each_row(each) and not _is_often_blank(each, has_starts)
         ]
     elif role == "job_id" and shape == Shape.VISIT:
+        # A column called "request" may say what was asked for, and not which request it was.
+        usual = [each for each in usual if not each.share_like(f"{REQUEST}.*")]
         is_list_of_jobs = "event" not in columns and (device is None or plain(device.name) in _LISTS_OF_JOBS)
         usual += [each for each in sample.besides(taken) if plain(each.name) == "id" and is_list_of_jobs]
         usual = [each for each in usual if not identities.is_a_name(each, time, device)]

@@ -11,7 +11,7 @@ from qnlog.ingest.by_values.other_roles import with_other_roles
 from qnlog.ingest.by_values.program_logs import is_a_programs_log, layout_of_lines
 from qnlog.ingest.by_values.readings import Readings
 from qnlog.ingest.by_values.refusals import no_reading
-from qnlog.ingest.log import SYSTEM, Shape
+from qnlog.ingest.log import SYSTEM, Shape, Trait
 from qnlog.ingest.parse import vocabulary
 from qnlog.ingest.parse.vocabulary import MACHINE_WORDS, plain
 from qnlog.ingest.shapes import events, visits
@@ -69,6 +69,8 @@ def find_layout(table: Table, given: Mapping[str, str], beside_samples: bool = F
         assumed_roles=tuple(assumed),
         guessed=guessed,
     )
+    if is_visit and "outcome" in columns and identities.http_status([sample[columns["outcome"]]]):
+        layout = replace(layout, traits=layout.traits | Trait.SHOWS_FAILURES)
     return Decoder(layout, partial(visits.decode, usual=usual_time_in(table, layout)) if is_visit else events.decode)
 
 

@@ -9,7 +9,9 @@ from itertools import islice
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.lib.stride_tricks import sliding_window_view
 
+from qnlog.engine.rows import Array
 from qnlog.errors import QnlogError
 from qnlog.formatting import listing, shorten
 from qnlog.ingest.by_values.roles import find_layout
@@ -17,8 +19,9 @@ from qnlog.ingest.by_values.stamps import Stamp, find_stamp
 from qnlog.ingest.by_values.timings import Timing, as_plain_lines, find_timings
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.files.line_blocks import Block, read_blocks
-from qnlog.ingest.formats.containers.lines import read_lines, reject, split_lines
+from qnlog.ingest.formats.containers.lines import following, read_lines, reject, split_lines
 from qnlog.ingest.formats.format import Format, TextReader
+from qnlog.ingest.naming.routes import holds_a_request, without_requests
 from qnlog.ingest.parse.values import as_numpy
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import Decoder
@@ -27,6 +30,8 @@ from qnlog.options import Options
 
 # A program may say much before its first job, so several runs of lines are tried.
 _LINES_IN_A_RUN, _RUNS_TRIED, _ENOUGH_JOBS = 5000, 8, 100
+_REQUEST_BEFORE, _SQL_AFTER = "line_before", "lines_after"
+_JOBS_NEARBY = 50
 _OPENS_A_JOB = r"(?i)\b(start|begin|receiv|incoming)"
 
 
@@ -44,6 +49,7 @@ class _Template:
 def open_lines(file: TextFile, name: str, options: Options) -> Table:
     template = _learn(file, name, options.columns.get("duration"))
     names = ["time", template.timing.key, *["status"] * bool(template.timing.status_pattern), "line"]
+    names += [_REQUEST_BEFORE, _SQL_AFTER]
 
     def splits(columns: list[str]) -> Iterator[Split]:
         parse = partial(_read_jobs, name, template, columns)
@@ -114,10 +120,37 @@ def _read_jobs(name: str, template: _Template, columns: list[str], last_stamp: s
         own = stamp.in_lines(lines)
         return pc.fill_null_forward(pc.if_else(pc.equal(own, ""), None, own)).filter(is_job).fill_null(last_stamp)
 
-    makers = {"line": lambda: jobs, "status": lambda: timing.statuses_in(jobs), "time": times}
+    makers = {
+        "line": lambda: jobs,
+        "status": lambda: timing.statuses_in(jobs),
+        "time": times,
+        _REQUEST_BEFORE: lambda: _requests_before(lines, ~is_other),
+        _SQL_AFTER: lambda: _statements_after(lines, ~is_other),
+    }
     values = {each: makers[each]() if each in makers else lengths.filter(is_job) for each in columns}
     others = reject(lines.filter(pa.array(is_other)), numbers[is_other], False, other=reasons.OTHER_RECORD)
     yield RawBatch(values, numbers[~is_other], others)
+
+
+def _requests_before(lines: pa.Array, is_job: Array) -> pa.Array:
+    """Rails names a request as it starts. Where several are under way, the lines cannot tell which one ended."""
+    is_start = as_numpy(holds_a_request(lines)) & ~is_job
+    started = np.cumsum(is_start)[is_job]
+    under_way = started - np.arange(len(started))
+    # One that never ends must not put all later ones in doubt, so only the jobs nearby count.
+    fewest = (
+        sliding_window_view(np.pad(under_way, _JOBS_NEARBY, "edge"), 2 * _JOBS_NEARBY + 1).min(axis=1)
+        if len(started)
+        else 0
+    )
+    is_alone = (np.diff(started, prepend=0) == 1) & (under_way == fewest)
+    return lines.filter(pa.array(is_start)).take(pa.array(started - 1, mask=~is_alone)).fill_null("")
+
+
+def _statements_after(lines: pa.Array, is_job: Array) -> pa.Array:
+    """As in MySQL's slow log, which puts comments and settings around them."""
+    is_preamble = pc.match_substring_regex(lines, r"^(?:#|use \S+;|SET (?:\w+=\d+,)*timestamp=)")
+    return pc.replace_substring_regex(following(lines, is_job, ~as_numpy(is_preamble)), r"(?s);\r?\n.*", "")
 
 
 def _lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
@@ -125,10 +158,11 @@ def _lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
     told = {"duration": template.timing.key}
     if template.stamped and "time" not in given.values():
         told[template.stamped] = "time"
-    decoder = find_layout(table, {**told, **given})
+    decoder = find_layout(replace(table, column_names=table.column_names[:-2]), {**told, **given})
     layout, key = decoder.layout, template.timing.key
     length = template.timing.lengths_in(pa.array([template.example]))[0].as_py()
-    said = [f'Each line like "{shorten(template.example, 70)}" was taken as a job, that one lasting {length}.']
+    example = shorten(without_requests(template.example), 70)
+    said = [f'Each line like "{example}" was taken as a job, that one lasting {length}.']
     if template.stamp.written:
         said.append(
             f"The stamps have no year, so they were dated within the year up to {template.stamp.written:%B %Y}."

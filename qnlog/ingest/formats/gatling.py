@@ -13,6 +13,8 @@ from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.formats.containers.lines import field_splits, fields_of
 from qnlog.ingest.formats.format import Format, TextReader
 from qnlog.ingest.log import LOAD_TEST, Shape
+from qnlog.ingest.naming.routes import labels
+from qnlog.ingest.naming.tally import Naming
 from qnlog.ingest.parse.values import as_durations, as_numpy
 from qnlog.ingest.parse.vocabulary import MILLISECOND
 from qnlog.ingest.shapes.replies import NEVER_SENT, failures_among, users_between, usual_time, were_rejected
@@ -55,7 +57,13 @@ def _lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
     start, end = (as_durations(first[name], MILLISECOND) for name in ("start", "end"))
     usual = usual_time(end - start, ~matching(first["status"], "OK"))
     chosen = {role: given[role] for role in ("device", "class") if role in given}
-    layout = Layout(Shape.VISIT, _ROLES | chosen, device="server", extras=("user_event", "user_time"))
+    layout = Layout(
+        Shape.VISIT,
+        _ROLES | chosen,
+        device="server",
+        extras=("user_event", "user_time"),
+        naming=Naming(("name",), labels),
+    )
     return Decoder(layout, partial(_decode, usual=usual))
 
 
@@ -66,6 +74,7 @@ def _decode(cells: Cells, usual: float) -> Iterator[Rows]:
     rejected = were_rejected(failed, cells.column("message"), end - arrival, usual)
     visits = in_order(cells, arrival, np.full(cells.size, NONE), end, rejected) | cells.identities(is_a_job=True)
     used = cells.account(visits)
+    cells.note_names(visits, used, failed)
     yield take(visits, used)
     yield failures_among(visits, failed & used)
     at = as_durations(cells.field("user_time"), MILLISECOND)

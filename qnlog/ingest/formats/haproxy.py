@@ -164,7 +164,8 @@ def _decode(cells: Cells, fields: _Fields) -> Iterator[Rows]:
     arrival, start = (np.where(each - end <= 2 * MILLISECOND, np.minimum(each, end), each) for each in (arrival, start))
     start = np.where(dropped | (wait == NONE), NONE, start)
     visits = in_order(cells, arrival, start, end, dropped) | cells.identities(is_a_job=True)
-    used = cells.account(visits)
+    used, failed = cells.account(visits), cells.matches("status", SERVER_ERROR)
+    cells.note_names(visits, used, failed)
     total_field = next(each for each in ("timers", "Ta", "Tt") if each in fields.names)
     cells.remark(
         "Requests logged before they ended (option logasap): {}. Their service times leave out sending the reply.",
@@ -173,7 +174,7 @@ def _decode(cells: Cells, fields: _Fields) -> Iterator[Rows]:
     if fields.names.keys() >= {"backend", "server_name"}:
         count_by_replica(cells, fields.text(cells, "backend"), fields.text(cells, "server_name"), end, used & ~dropped)
     yield take(visits, used)
-    yield failures_among(visits, used & cells.matches("status", SERVER_ERROR))
+    yield failures_among(visits, used & failed)
 
 
 def _set_aside_unserved(cells: Cells, fields: _Fields, state: pa.Array) -> None:

@@ -23,6 +23,8 @@ from qnlog.ingest.formats.jmeter_nesting import (
 )
 from qnlog.ingest.formats.jmeter_xml import open_xml, recognizes_xml
 from qnlog.ingest.log import LOAD_TEST, Shape, Trait
+from qnlog.ingest.naming.routes import labels
+from qnlog.ingest.naming.tally import Naming
 from qnlog.ingest.parse.values import as_numpy
 from qnlog.ingest.parse.vocabulary import MILLISECOND, plain
 from qnlog.ingest.shapes.replies import (
@@ -73,7 +75,8 @@ def _lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
     marks_end = told == "completion" if told else is_summary or timestamp_marks_end(sample)
     timestamp, role = columns.pop("timestamp"), "completion" if marks_end else "arrival"
     guesses = [] if told else [f'"{timestamp}" was taken to mark the {"end" if marks_end else "start"} of each sample.']
-    layout = Layout(Shape.VISIT, {role: timestamp, **columns}, guesses, "server", MILLISECOND)
+    naming = Naming((columns["class"],), labels) if "class" in columns else None
+    layout = Layout(Shape.VISIT, {role: timestamp, **columns}, guesses, "server", MILLISECOND, naming=naming)
     if is_summary:
         layout.columns.pop("user", None)
         guesses.append("Each row stands for SampleCount samples, which were spread over the time since the one before.")
@@ -105,6 +108,7 @@ def _decode(cells: Cells, nesting: Nesting, usual: float) -> Iterator[Rows]:
     if cells.has("host") and cells.has("user"):
         visits["user"] = mixed(visits["user"], cells.ids("host")) >> 1
     used = cells.account(visits)
+    cells.note_names(visits, used, failed)
     yield take(visits, used)
     yield failures_among(visits, failed & used)
 

@@ -10,6 +10,8 @@ import pyarrow as pa
 from qnlog.engine.rows import NONE, SECOND, Array, Rows, take
 from qnlog.ingest.formats.format import Format
 from qnlog.ingest.log import LOAD_TEST, Shape
+from qnlog.ingest.naming.routes import labels
+from qnlog.ingest.naming.tally import Naming
 from qnlog.ingest.parse.values import as_durations, as_floats
 from qnlog.ingest.parse.vocabulary import MILLISECOND
 from qnlog.ingest.shapes.replies import NEVER_SENT, failures_among, users_between, usual_time, were_rejected
@@ -30,6 +32,8 @@ _COLUMNS = {
     "device": [],
     "class": [],
 }
+# A request's name is its URL, unless the script gave it one.
+_TAGS = {"name": ["datatagsname", "name"], "method": ["datatagsmethod", "method"]}
 _REQUESTS = "(http|grpc)_req_duration"
 
 
@@ -46,7 +50,9 @@ def _lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
     is_other = ~matching(first[columns["metric"]], _REQUESTS)
     is_other |= _is_unexpected(first[columns["metric"]], first[columns["status"]]) if "status" in columns else False
     usual = usual_time(as_durations(first[columns["duration"]], MILLISECOND), is_other)
-    layout = Layout(Shape.VISIT, columns, device="server", unit=MILLISECOND, truncates=True)
+    tags = columns_for(table, {}, _TAGS)
+    naming = Naming(tuple(tags.values()), labels) if "name" in tags else None
+    layout = Layout(Shape.VISIT, columns, device="server", unit=MILLISECOND, truncates=True, naming=naming)
     return Decoder(layout, partial(_decode, usual=usual))
 
 
@@ -68,6 +74,7 @@ def _decode(cells: Cells, usual: float) -> Iterator[Rows]:
     visits = requests(cells, is_dropped | were_rejected(failed, cells.column("status"), lasts, usual), lasts)
     visits |= cells.identities(is_a_job=True)
     used = cells.account(visits)
+    cells.note_names(visits, used, failed)
     yield take(visits, used)
     yield failures_among(visits, failed & used)
     # k6 logs its users once a second.

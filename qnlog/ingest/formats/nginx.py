@@ -118,6 +118,7 @@ def _decode(cells: Cells, usual: float, upstreams: list[str] | None) -> Iterator
         pa.repeat(SYSTEM, cells.size) if cells.has("upstream_time") else None, is_a_job=True
     )
     used = cells.account(whole)
+    cells.note_names(whole, used, failed)
     yield take(whole, used)
     yield failures_among(whole, failed & used)
     if not cells.has("upstream_time"):

@@ -78,7 +78,9 @@ FORMATS = {
     )
 }
 FORMAT_NAMES = [name for name, each in FORMATS.items() if each.can_be_asked_for]
-ROLES = list({role: None for each in (TABLE, SAMPLES, *FORMATS.values()) for role in each.columns})
+# Any format of visits may have a column that says what each job is.
+NAME = "name"
+ROLES = [*{role: None for each in (TABLE, SAMPLES, *FORMATS.values()) for role in each.columns}, NAME]
 
 
 def check_format(name: str | None) -> None:

@@ -13,6 +13,7 @@ from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.formats.containers.lines import field_splits, fields_of, holding
 from qnlog.ingest.formats.format import Format, TextReader
 from qnlog.ingest.log import Shape, Trait
+from qnlog.ingest.naming.tally import Naming
 from qnlog.ingest.parse.values import as_durations
 from qnlog.ingest.parse.vocabulary import MILLISECOND
 from qnlog.ingest.shapes.replies import (
@@ -65,6 +66,7 @@ class Dialect:
     is_utc: bool = False
     truncates: bool = True
     guess: str | None = None
+    naming: Naming | None = None
 
     def is_in(self, head: str) -> bool:
         lines = pa.array([each for each in head[:_CHARACTERS_JUDGED].splitlines() if self.mark in each], pa.string())
@@ -129,6 +131,7 @@ def lay_out(table: Table, given: Mapping[str, str], device: str) -> Decoder:
         truncates=dialect.truncates and not dialect.fraction,
         extras=tuple(name for name in wanted if name in table.column_names),
         is_utc=dialect.is_utc,
+        naming=dialect.naming,
         traits=Trait.SHOWS_FAILURES if "status" in columns or dialect.failures else Trait.NONE,
     )
     return Decoder(layout, partial(_decode, dialect=dialect, usual=usual_time_in(table, layout)))
@@ -165,5 +168,6 @@ def _decode(cells: Cells, dialect: Dialect, usual: float) -> Iterator[Rows]:
     visits = in_order(cells, arrival, np.full(cells.size, NONE), arrival + lasts, dropped)
     visits |= cells.identities(devices, is_a_job=True)
     used = cells.account(visits)
+    cells.note_names(visits, used, failed)
     yield take(visits, used)
     yield failures_among(visits, failed & used)

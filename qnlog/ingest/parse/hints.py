@@ -33,6 +33,14 @@ _PATTERNS = {
     "part of a job": r"visit|span|event|row|record|line|log|step",
     "step": r"activit|step|stage|task|phase|milestone",
     "status": r"status|code|sc\b",
+    "route": r"route\b|endpoint",
+    "path": r"\w*(?:path|ur[il])\b|req(?:uest)?(?: line)?$|page$|resource$|target$",
+    # A path of some other page, or of a file.
+    "elsewhere": r"refer|redirect|location|origin\b|file|source|caller|script|log path",
+    "method": r"\w*method|verb",
+    "statement": r"\w*(?:sql|query|statement|stmt)|argument|command",
+    "text": r"line|message|msg|text",
+    "label": r"label|operation|endpoint|route\b|handler|controller|(?:transaction|job|task|request|call) (?:name|type)",
 }
 
 

@@ -1,4 +1,4 @@
-"""Quick ways through the commonest columns of text: a few short names, and plain whole numbers."""
+"""Quick ways through the commonest columns of text: a few short names, paths, and plain whole numbers."""
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +8,7 @@ from qnlog.engine.numbering import Numbering, number_of
 from qnlog.engine.rows import Array
 
 MAX_DIGITS = 18
-_ZERO = ord("0")
+_ZERO, _DOT, _SLASH, _SPACE, _SEMICOLON, _QUERY, _FRAGMENT = b"0./ ;?#"
 # Those of the 64-bit hash of Fowler, Noll and Vo, as signed numbers.
 _HASH_BASIS, _HASH_PRIME = -3750763034362895579, 1099511628211
 _MAX_NAMES = 10_000
@@ -28,6 +28,18 @@ def few_names(column: pa.Array) -> tuple[pa.Array, Array] | None:
     places, first_rows = np.empty(len(column), np.uint32), np.empty(_MAX_NAMES + 1, np.int64)
     count = _number_names(places, first_rows, Numbering.with_room(_MAX_NAMES + 1), *buffers)
     return (column.take(first_rows[:count]), places) if count <= _MAX_NAMES else None
+
+
+def like_paths(column: pa.Array) -> tuple[pa.Array, Array] | None:
+    """One of each kind of path, and each row's place among them.
+
+    Paths are alike that differ only in their queries, or in segments with three digits or more, their endings apart.
+    """
+    if (buffers := _buffers_of(column)) is None:
+        return None
+    places, first_rows = np.empty(len(column), np.uint32), np.empty(len(column), np.int64)
+    count = _number_paths(places, first_rows, Numbering.with_room(len(column)), *buffers)
+    return column.take(first_rows[:count]), places
 
 
 def _buffers_of(column: pa.Array) -> tuple[Array, Array] | None:
@@ -64,4 +76,30 @@ def _number_names(places: Array, first_rows: Array, numbering: Numbering, offset
             count += 1
             if count == len(first_rows):
                 break
+    return count
+
+
+@compiled(fills=3)
+def _number_paths(places: Array, first_rows: Array, numbering: Numbering, offsets: Array, text: Array) -> int:
+    count = 0
+    for row in range(len(places)):
+        hashed = segment = ending = np.int64(_HASH_BASIS)
+        digits, has_dot = 0, False
+        for place in range(offsets[row], offsets[row + 1] + 1):
+            byte = np.int64(text[place]) if place < offsets[row + 1] else np.int64(_QUERY)
+            if byte in (_SLASH, _SPACE, _SEMICOLON, _QUERY, _FRAGMENT):
+                own = segment if digits < 3 else ~ending if has_dot else np.int64(0)
+                hashed = (((hashed ^ own) * _HASH_PRIME) ^ byte) * _HASH_PRIME
+                segment, digits, has_dot = np.int64(_HASH_BASIS), 0, False
+                if byte == _QUERY:
+                    break
+                continue
+            digits += _ZERO <= byte <= _ZERO + 9  # type: ignore[assignment]
+            has_dot |= bool(byte == _DOT)
+            segment = (segment ^ byte) * _HASH_PRIME
+            ending = np.int64(_HASH_BASIS) if byte == _DOT else (ending ^ byte) * _HASH_PRIME
+        places[row] = number_of(numbering, hashed)  # type: ignore[arg-type]
+        if places[row] == count:
+            first_rows[count] = row
+            count += 1
     return count

@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qnlog.engine.rows import NONE, SECOND, Array
+from qnlog.engine.rows import NEVER, NONE, SECOND, Array
 from qnlog.errors import QnlogError
 from qnlog.ingest.parse.dates import parse_dates
 from qnlog.ingest.parse.summer_time import UNSETTLED, ClockChanges
 from qnlog.ingest.parse.values import as_numpy, distinct, is_blank, split_numbers, to_nanoseconds, whole_to_nanoseconds
 from qnlog.ingest.parse.vocabulary import unit_name
-from qnlog.options import Instant
+from qnlog.options import Instant, Options
 
 # Why a row has no time, in place of the time. A blank is NONE.
 UNREADABLE = NONE + 1
@@ -148,6 +148,14 @@ def _as_clean_iso(text: pa.Array) -> pa.Array | None:
         except pa.ArrowInvalid:
             continue
     return None
+
+
+def period_asked_for(options: Options) -> tuple[int, int]:
+    """NONE or NEVER where an end was left open."""
+    return (
+        NONE if options.start is None else parse_instant(options.start, "--from", options.zone),
+        NEVER if options.end is None else parse_instant(options.end, "--to", options.zone),
+    )
 
 
 def parse_instant(value: Instant, option: str, zone: tzinfo) -> int:

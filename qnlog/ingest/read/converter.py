@@ -17,7 +17,7 @@ from qnlog.ingest.formats.format import Format
 from qnlog.ingest.log import Shape, SourceFile
 from qnlog.ingest.parse.counted_days import DayCounter
 from qnlog.ingest.parse.separators import SeparatorWatch
-from qnlog.ingest.parse.timestamps import AMBIGUOUS, RELATIVE_BELOW, TimeParser
+from qnlog.ingest.parse.timestamps import AMBIGUOUS, RELATIVE_BELOW, TimeParser, period_asked_for
 from qnlog.ingest.parse.vocabulary import unit_name
 from qnlog.ingest.read.second_pass import SecondPass
 from qnlog.ingest.table.cells import Cells
@@ -60,6 +60,7 @@ class Converter:
         self.source, self.table, self.layout, self.filters = source, source.table, source.layout, source.filters
         self.log, self.second_pass, self.number = log, second_pass, number
         self.earliest, self._rename = second_pass.earliest, options.rename
+        self.period = period_asked_for(options)
         self._codes: dict[str, int] = {"": NO_DEVICE}
         self._timestamp_tick = 60 * SECOND
         self._rows_used = self._rows_unreadable = 0
@@ -84,7 +85,7 @@ class Converter:
     @property
     def wanted(self) -> list[str]:
         columns = [*self.layout.columns.values(), *self.layout.extras, *(each.column for each in self.filters)]
-        return list(dict.fromkeys(columns))
+        return list(dict.fromkeys([*columns, *(self.layout.naming.columns if self.layout.naming else ())]))
 
     @property
     def is_divisible(self) -> bool:
@@ -140,12 +141,13 @@ class Converter:
         log.account.assumed_roles += self.layout.assumed_roles
 
     def _convert_batch(self, batch: RawBatch) -> None:
+        # A piece of a statement cannot be told from its literals.
+        may_quote = not (self.layout.naming and self.layout.naming.is_sql)
         for rejected in batch.rejected:
             self.log.account.row_counts.set_aside[rejected.reason] += len(rejected.positions)
             for position, text in zip(rejected.positions, rejected.texts[:EXAMPLES_KEPT].to_pylist(), strict=False):
-                self.log.account.row_counts.add_example(
-                    rejected.reason, self.table.place(position, rejected.position_word), text
-                )
+                place = self.table.place(position, rejected.position_word)
+                self.log.account.row_counts.add_example(rejected.reason, place, text if may_quote else None)
         try:
             for rows in self.source.decode(Cells(self, batch)) if len(batch.positions) else ():
                 self.log.add(rows)

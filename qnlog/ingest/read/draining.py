@@ -12,6 +12,7 @@ from qnlog.engine.nearly_in_order import NotInOnePassError
 from qnlog.engine.rows import NONE, Rows
 from qnlog.engine.spool import Spool
 from qnlog.ingest.log import Log, Shape, SourceFile, Trait
+from qnlog.ingest.naming.tally import NameTally
 from qnlog.ingest.read.converter import Source
 from qnlog.ingest.table.log_builder import LogBuilder, TimeRange
 
@@ -108,6 +109,7 @@ class Drain:
         copied = replace(
             builder,
             codes=dict(builder.codes),
+            names=NameTally(),
             counts=builder.counts.copy(),
             events_without_job=builder.events_without_job.copy(),
         )

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from qnlog.errors import QnlogError
+from qnlog.ingest.by_values.naming import find_naming
 from qnlog.ingest.by_values.roles import find_layout
 from qnlog.ingest.formats import any_lines
 from qnlog.ingest.formats.detect import format_of
 from qnlog.ingest.formats.format import Format
-from qnlog.ingest.formats.registry import TABLE
+from qnlog.ingest.formats.registry import NAME, TABLE
 from qnlog.ingest.log import Shape
+from qnlog.ingest.naming.tally import Naming
 from qnlog.ingest.read.borrowed_headers import borrow_headers
 from qnlog.ingest.read.converter import Source
 from qnlog.ingest.read.units import check_columns_told, with_units
@@ -41,16 +43,25 @@ def plan_sources(tables: Sequence[Table], options: Options, is_whole: bool = Tru
         for column in (*options.columns.values(), *options.keep, *options.skip)
     }
     sources = []
+    namings: dict[tuple[str, ...], Naming | None] = {}
     for table, kind, format in zip(tables, kinds, formats, strict=True):
         given = {
             role: column if column == NO_COLUMN else column_for(table, column, f"--map {role}")
             for role, column in options.columns.items()
             if applies[kind, column] and (column != NO_COLUMN or format is TABLE)
         }
+        named_by = given.pop(NAME, None)
         decoder = find_layout(table, given, has_samples) if format is TABLE else format.lay_out(table, given)
         layout = with_units(
             table, decoder.layout, options, may_hold_dates=format is TABLE or format is any_lines.FORMAT
         )
+        if not is_whole or options.columns.get(NAME) == NO_COLUMN:
+            layout = replace(layout, naming=None)
+        elif layout.shape == Shape.VISIT and (named_by or not layout.naming):
+            # Rotated files are alike, and one look will do for all.
+            alike = (kind, *table.column_names)
+            namings[alike] = namings.get(alike) or find_naming(table, layout, named_by)
+            layout = replace(layout, naming=namings[alike])
         for column in layout.columns.values():
             if table.column_names.count(column) > 1:
                 raise QnlogError(f'{table.name}: the header has two columns named "{column}". Rename or remove one.')
@@ -92,7 +103,7 @@ def _with_maps_checked(sources: list[Source], options: Options) -> list[Source]:
         is_used = any(
             role in each.layout.columns or (role in _TIME_ROLES and _is_time(each, column)) for each in sources
         )
-        if is_used or column == NO_COLUMN:
+        if is_used or column == NO_COLUMN or (role == NAME and any(each.layout.naming for each in sources)):
             continue
         used = ", ".join(f"{role}={name}" for role, name in first.layout.columns.items())
         text = (

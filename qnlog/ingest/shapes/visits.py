@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from qnlog.engine.rows import NEVER, NONE, SECOND, Array, Kind, Quantity, Rows, amounts_of, take
+from qnlog.ingest.log import Trait
 from qnlog.ingest.parse import vocabulary
 from qnlog.ingest.parse.hints import suggests
 from qnlog.ingest.shapes.events import event_kinds
@@ -56,6 +57,8 @@ def decode(cells: Cells, usual: float) -> Iterator[Rows]:
         gave_up = cells.matches("outcome", vocabulary.GAVE_UP) & never_began
         start = np.where((is_called_off | gave_up) & never_began & (arrival != NONE), NONE, start)
         dropped |= is_called_off | gave_up
+    shows_failures = Trait.SHOWS_FAILURES in cells.layout.traits
+    failed = cells.matches("outcome", SERVER_ERROR) if shows_failures else np.zeros(cells.size, bool)
     if cells.has("status"):
         set_upgrades_aside(cells, status := cells.column("status"))
         failed = matching(status, SERVER_ERROR)
@@ -73,8 +76,10 @@ def decode(cells: Cells, usual: float) -> Iterator[Rows]:
         in_order(cells, arrival, start, end, dropped) | columns | cells.identities(is_a_job=cells.layout.rows_are_jobs)
     )
     yield take(visits, used := cells.account(visits))
-    if cells.has("status"):
+    if shows_failures:
         yield failures_among(visits, failed & used)
+    cells.log.names.are_jobs &= cells.layout.rows_are_jobs or not cells.has("device")
+    cells.note_names(visits | {"dropped": dropped | (doubt == Doubt.NO_START) & (start != NONE).any()}, used, failed)
 
 
 def unserved_pattern(column: str) -> str:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from qnlog.engine.rows import DEVICE_TYPE, NEVER, NO_CLASS, NO_DEVICE, NONE, Array, Rows
 from qnlog.errors import QnlogError
 from qnlog.ingest.log import Shape
+from qnlog.ingest.naming.tally import Ending
 from qnlog.ingest.parse.counted_days import DAY, DayCounter
 from qnlog.ingest.parse.timestamps import AMBIGUOUS, RELATIVE_BELOW, UNREADABLE, ZERO_TIME, RoundedTimeError, TimeParser
 from qnlog.ingest.parse.told_forms import by_pattern, from_filetime
@@ -20,7 +21,7 @@ from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.account import PLACE_BITS
 from qnlog.ingest.table.filters import RowFilter, matching
 from qnlog.ingest.table.layout import Layout
-from qnlog.ingest.table.log_builder import MAX_DEVICES, LogBuilder
+from qnlog.ingest.table.log_builder import MAX_DEVICES, LogBuilder, TimeRange
 from qnlog.ingest.table.raw_table import RawBatch, Table
 from qnlog.options import FILETIME, NANOSECONDS_IN
 
@@ -46,6 +47,7 @@ class FileReading(Protocol):
     day_counter: DayCounter
     log: LogBuilder
     earliest: int
+    period: TimeRange
 
     def device_codes(self, names: Sequence[str]) -> list[int]: ...
 
@@ -250,6 +252,21 @@ class Cells:
             for row in found[: reasons.EXAMPLES_KEPT]:
                 row_counts.add_example(fault.reason, self.place(row), as_text(fault.values[row : row + 1])[0].as_py())
         return used
+
+    def note_names(self, visits: Rows, used: Array, failed: Array | bool = False) -> None:
+        """Adds the visits that ended in the period to the time spent under their names."""
+        if (naming := self.layout.naming) is None:
+            return
+        is_missing = self.matches("status" if self.has("status") else "outcome", "404")
+        endings = np.where(is_missing, Ending.NOT_FOUND, Ending.SERVED)
+        since, until = self._file.period
+        self.log.names.add(
+            naming.name(*map(self.field, naming.columns)),
+            self.log.devices,
+            visits,
+            np.where(failed, Ending.FAILED, endings),
+            used & (visits["end"] >= since) & (visits["end"] < until),
+        )
 
     def _only(self, column: pa.Array, among: Array) -> pa.Array:
         return column if among.all() else pc.if_else(pa.array(among), as_text(column), "")

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from qnlog.errors import QnlogError, suggest
 from qnlog.ingest.log import Shape, Trait
+from qnlog.ingest.naming.tally import Naming
 from qnlog.ingest.parse.vocabulary import TIMED_ROLES, USUAL_NAMES, length_unit, plain, split_unit
 from qnlog.ingest.table.raw_table import Table
 from qnlog.options import NANOSECONDS_IN
@@ -27,6 +28,7 @@ class Layout:
     same job. A format that `truncates` cuts its timestamps short. Where `devices_may_be_servers`, their column is named
     like `server`, and was not chosen by the user. A table that `lists_running_jobs` has no times for those that span
     the whole log. `units` and `time_formats` are by column, and `assumptions` state the `assumed_units`.
+    `naming` says what each job is called, for the time that it spends.
 
     The rest is for tables that are read by their values. `guessed` are the roles that no usual name gave, which
     `assumed_roles` states. A row that is blank in one of the `roles_of_a_job` is some other record. `extracts` take a
@@ -61,6 +63,7 @@ class Layout:
     follows_cases: bool = False
     rows_are_jobs: bool = False
     are_web_requests: bool = False
+    naming: Naming | None = None
 
     def values(self, role: str, column: pa.Array) -> pa.Array:
         return self.extracts[role](column) if role in self.extracts else column

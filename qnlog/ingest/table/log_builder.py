@@ -25,6 +25,7 @@ from qnlog.engine.rows import (
 )
 from qnlog.engine.spool import Spool
 from qnlog.ingest.log import MAX_CLASS_NAMES, SYSTEM, Clock, Log, ReportedBusyTime, Tracing, Trait
+from qnlog.ingest.naming.tally import NameTally
 from qnlog.ingest.table.account import Account
 
 MAX_DEVICES = 5000
@@ -48,6 +49,7 @@ class LogBuilder:
     calls: Spool = field(default_factory=Spool)
     tracing: Tracing | None = None
     account: Account = field(default_factory=Account)
+    names: NameTally = field(default_factory=NameTally)
     codes: dict[str, int] = field(default_factory=dict)
     class_codes: dict[str, int] = field(default_factory=dict)
     server_names: dict[int, str] = field(default_factory=dict)
@@ -151,6 +153,7 @@ class LogBuilder:
             int(devices[code]): reported for code, reported in later.reported_busy_times.items()
         }
         self.account.merge(later.account)
+        self.names.merge(later.names)
         self.name_servers(later.server_names)
         self.cover(later.first, later.last)
         self.clock = replace(self.clock, tick=min(self.clock.tick, later.clock.tick))
@@ -179,6 +182,8 @@ class LogBuilder:
             calls=self.calls,
             tracing=self.tracing,
             replica_calls=self.account.replica_calls,
+            time_by_name=self.names.finish(),
+            names_whole_jobs=self.names.are_jobs,
         )
 
     def _reaching_into(self, rows: Rows, since: int, until: int) -> Rows:

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from qnlog.formatting import shorten
+from qnlog.ingest.naming.routes import without_requests
 
 WRONG_FIELD_COUNT = "wrong number of fields"
 UNREADABLE_LINE = "unreadable line"
@@ -89,4 +90,5 @@ class RowCounts:
 
     def add_example(self, reason: str, place: str, value: object = None) -> None:
         if len(self.examples[reason]) < EXAMPLES_KEPT:
-            self.examples[reason].append(place if value is None else f'{place}: "{shorten(str(value).strip(), 60)}"')
+            quoted = shorten(without_requests(str(value).strip()), 60)
+            self.examples[reason].append(place if value is None else f'{place}: "{quoted}"')

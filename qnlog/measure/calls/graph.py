@@ -137,7 +137,8 @@ def _with_pool(flow: DeviceFlow, pool: ServicePool, share_held: float) -> Device
         return flow
     servers = flow.servers
     if pool.service.pools:
-        servers = Servers(sum(pool.service.pools), servers.basis if servers.is_capacity_known else ServersBasis.WAITING)
+        servers = servers if servers.is_capacity_known else Servers(None, ServersBasis.WAITING)
+        servers = replace(servers, count=sum(pool.service.pools), at_least=None, schedule=None, capacity=None)
     elif servers.basis == ServersBasis.LOWER_LIMIT and pool.at_least > 1:
         servers = Servers(None, ServersBasis.LOWER_LIMIT, pool.at_least)
     return replace(flow, servers=servers, held=flow.held * share_held)

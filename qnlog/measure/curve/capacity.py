@@ -21,7 +21,7 @@ def with_curve_capacity(flow: DeviceFlow, curve: MeasuredCurve, grid: Grid, is_a
     if (
         fit is None
         or flow.busy_from != BusySource.PRESENCE
-        or servers.basis in (ServersBasis.GIVEN, ServersBasis.DELAY)
+        or servers.basis in (ServersBasis.GIVEN, ServersBasis.HISTORY, ServersBasis.DELAY)
     ):
         return flow
     if servers.is_capacity_known and not (fit.is_saturated and fit.has_light_load):

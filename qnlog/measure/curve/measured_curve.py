@@ -147,10 +147,15 @@ def _short_of_collapse(steps: list[Step], fit: ThroughputCurve | None) -> list[S
 
 
 def sustained_rate(steps: list[Step]) -> float | None:
-    """Returns the highest rate that was held with no backlog and no slowing. Chance may not make a step the highest."""
+    return found[0] if (found := highest_sustained(steps)) else None
+
+
+def highest_sustained(steps: list[Step]) -> tuple[float, Step] | None:
+    """The highest rate held with no backlog and no slowing, and when. Chance may not make a step the highest."""
     if not (held := sustained_steps(steps)):
         return None
-    return max(pooled(held).throughput, *(each.throughput * (1 - 2 / each.done**0.5) for each in held))
+    rates = [(each.throughput * (1 - 2 / each.done**0.5), each) for each in held]
+    return max((pooled(held).throughput, pooled(held)), *rates, key=lambda each: each[0])
 
 
 def sustained_steps(steps: list[Step]) -> list[Step]:

@@ -41,7 +41,7 @@ class Step:
 
     @property
     def goodput(self) -> float:
-        return (self.done - self.failed) / self.seconds
+        return max(round(self.done - self.failed, 6), 0) / self.seconds
 
     @property
     def present(self) -> float:

@@ -95,7 +95,8 @@ def measure_devices(
         if flow.busy_from == BusySource.PRESENCE and code != log.system:
             flow = replace(flow, shows_queue=_shows_queue(flow, pairing.sampled_stays(code), grid, log.traits))
         servers = given.get(code) or _infer_servers(flow, began_service.sum(), log, code, pairing.gained[code])
-        if servers.is_estimate and log.is_timed_from_outside and _is_nearly_idle(flow, servers, grid):
+        is_guessed = servers.is_estimate and code not in given
+        if is_guessed and log.is_timed_from_outside and _is_nearly_idle(flow, servers, grid):
             servers = lower_limit(highest_level(swept.sweeps[code].in_log["seconds"]))
         flow = replace(flow, servers=servers)
         if bins and code not in given and code not in log.reported_busy_times:

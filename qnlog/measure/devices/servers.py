@@ -1,6 +1,7 @@
 """How many servers a device has, where starts or busy events show the jobs in service."""
 
 from dataclasses import dataclass
+from datetime import date
 from typing import Self
 
 import numpy as np
@@ -23,6 +24,7 @@ class ServersBasis(Label):
     SAMPLES = "samples"
     HEADER = "header"
     PLATEAU = "plateau"
+    HISTORY = "history"
     CLOSED = "closed"
     LOWER_LIMIT = "lower_limit"
     ASSUMED = "assumed"
@@ -30,7 +32,7 @@ class ServersBasis(Label):
 
 
 # Rounded timestamps make one visit seem to overlap the next, so a little time above the server count is allowed.
-_MAX_SHARE_ABOVE = 0.1
+MAX_SHARE_ABOVE = 0.1
 # Without a limit, so many would all have stayed away once in e^20.
 _MIN_STARTS_HELD_BACK = 20
 
@@ -78,7 +80,7 @@ class Servers:
     """`count` is None for a delay and where the log cannot tell. `at_least` is the most seen at work at once.
 
     A pool that closes or changes its size has a `schedule`, and `count` is then its largest. `capacity` is the most
-    completions a second, where the measured curve gives that.
+    completions a second, where the measured curve gives that. A count from the history was `shown_on` an earlier day.
     """
 
     count: int | None
@@ -86,6 +88,8 @@ class Servers:
     at_least: int | None = None
     schedule: Schedule | None = None
     capacity: float | None = None
+    shown_on: date | None = None
+    was_estimate: bool = False
 
     def seconds(self, grid: Grid) -> Array:
         """Server-seconds by slice, or NaN."""
@@ -98,7 +102,7 @@ class Servers:
     @property
     def is_estimate(self) -> bool:
         """Whether the count was inferred with no starts to go by."""
-        return self.basis in (ServersBasis.STAYS, ServersBasis.RATES)
+        return self.was_estimate or self.basis in (ServersBasis.STAYS, ServersBasis.RATES)
 
     @property
     def is_capacity_known(self) -> bool:
@@ -111,6 +115,7 @@ class Servers:
             ServersBasis.SAMPLES,
             ServersBasis.HEADER,
             ServersBasis.PLATEAU,
+            ServersBasis.HISTORY,
         )
 
 
@@ -137,7 +142,7 @@ def infer_from_waiting(histogram: Histogram, visits: float, share_repaired: floa
     """The number in service while others wait. Repaired visits have guessed times, so they too may overlap."""
     seconds, waiting = histogram["seconds"], histogram["waiting"]
     seconds_above = seconds.sum() - np.cumsum(seconds)
-    most_above = (_MAX_SHARE_ABOVE + 3 * share_repaired) * seconds
+    most_above = (MAX_SHARE_ABOVE + 3 * share_repaired) * seconds
     is_top = (seconds_above <= most_above) & (waiting > 0) & (np.arange(len(seconds)) > 0)
     if not is_top.any():
         return lower_limit(highest_level(seconds))

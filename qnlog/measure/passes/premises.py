@@ -67,7 +67,9 @@ class Premises:
     def sampler(self) -> Sampler | None:
         if self.sample_share is None:
             return None
-        return Sampler(self.grid, len(self.log.codes), self.sample_share, Trait.SUMMARIZED in self.log.traits)
+        log = self.log
+        whole = log.resources[0] if log.system is None and len(log.resources) == 1 else log.system
+        return Sampler(self.grid, len(log.codes), self.sample_share, Trait.SUMMARIZED in log.traits, whole)
 
     def follower(self, paired: Array) -> VisitFollower:
         jobs = JobFollower(self.grid, len(paired), self.log.system, self.before_all)

@@ -17,7 +17,7 @@ from qnlog.measure.time.sample import OUTSIDE, Detail
 
 _PERCENTS = (50, 90, 95, 99)
 # A percentile needs a few jobs beyond it.
-_MIN_JOBS_BEYOND = 2
+MIN_JOBS_BEYOND = 2
 _MAX_ROUTES = 5000
 
 
@@ -26,7 +26,7 @@ def percentiles(begin: Array, end: Array) -> dict[str, float | None] | None:
 
 
 def percentiles_of(seconds: Array) -> dict[str, float | None] | None:
-    if not (known := [percent for percent in _PERCENTS if len(seconds) * (100 - percent) >= 100 * _MIN_JOBS_BEYOND]):
+    if not (known := [percent for percent in _PERCENTS if len(seconds) * (100 - percent) >= 100 * MIN_JOBS_BEYOND]):
         return None
     values = dict(zip(known, np.percentile(seconds, known).tolist(), strict=True))
     return {f"p{percent}": values.get(percent) for percent in _PERCENTS}
@@ -37,15 +37,8 @@ def device_percentiles(detail: Detail, name: str) -> dict[str, float | None] | N
     return percentiles(visits["arrival"], visits["end"]) if visits else None
 
 
-def system_percentiles(measurement: Measurement, detail: Detail) -> dict[str, float | None] | None:
-    """A job that is known only by its starts has no response time."""
-    system = measurement.system
-    if system.basis == JobsBasis.REFERENCE or np.isnan(system.area[0]):
-        return None
-    if system.basis == JobsBasis.JOB_ID and detail.jobs:
-        return percentiles(detail.jobs["begin"], detail.jobs["end"])
-    is_whole = system.basis == JobsBasis.SYSTEM or len(measurement.devices) == 1
-    return device_percentiles(detail, system.counted_at or "") if is_whole else None
+def system_percentiles(measurement: Measurement) -> dict[str, float | None] | None:
+    return percentiles(*times) if (times := measurement.times_of_jobs) else None
 
 
 def routing_table(detail: Detail) -> pd.DataFrame:

@@ -89,6 +89,8 @@ def guesses(measurement: Measurement) -> Iterator[str]:
     for basis, evidence in _SERVERS_FROM.items():
         if names := _names([flow for flow in measurement.devices if flow.servers.basis == basis], _servers):
             yield f"Servers were inferred from {evidence}: {names}. --servers DEVICE=N overrides this."
+    if names := _names([flow for flow in measurement.devices if flow.servers.shown_on], _servers_as_shown):
+        yield f"Load showed no limit, so servers were taken from earlier days: {names}."
     if names := where(lambda flow: flow.busy_from and np.isnan(flow.arrivals[0]) and not flow.has_only_samples):
         yield f"There are no arrival times at {names}, so waiting there is unknown."
     for edge, when, line in ((0, "began", "beginning"), (1, "ended", "end")):
@@ -237,3 +239,7 @@ def _names(flows: list[DeviceFlow], label: Callable[[DeviceFlow], str] = lambda 
     """The devices with the most work first, since only a few are named."""
     flows = sorted(flows, key=lambda flow: -np.nansum(flow.busy_time))
     return listing([shorten(flow.name, 32) + label(flow) for flow in flows], most=_MAX_NAMED, longest=64)
+
+
+def _servers_as_shown(flow: DeviceFlow) -> str:
+    return f" {flow.servers.count} on {flow.servers.shown_on}"

@@ -10,6 +10,7 @@ from qnlog.engine.rows import Array, Rows, size
 from qnlog.engine.searching import places_in
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import DAY
+from qnlog.measure.time.stay_counts import StayCounts
 
 OUTSIDE = -1
 MAX_EVENTS = 1_000_000
@@ -55,7 +56,7 @@ class Detail:
     `moves` are jobs going from a `source` to a `target`, which index `names` or are OUTSIDE, with their `history`.
     `routes` count every move in the period. `stays` are the count and total seconds of every whole visit that ended in
     it, and `job_stays` of every whole job. `waits` are the same from arrival to start. `for_replay` has every visit
-    that begins in the sample or is under way as the period begins, served or not.
+    that begins in the sample or is under way as the period begins, served or not. `stay_counts` are of every whole job.
     """
 
     names: list[str]
@@ -72,6 +73,7 @@ class Detail:
     waits: dict[str, tuple[int, float]]
     for_replay: Rows | None
     class_names: list[str]
+    stay_counts: StayCounts | None
 
     def present_before(self, name: str, times: Array) -> Array:
         levels = self.levels[name]

@@ -11,6 +11,7 @@ from qnlog.engine.numbering import Numbering
 from qnlog.engine.rows import NONE, SECOND, Array, Rows, concatenate, only, order_by, size, take, with_usual_columns
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.sample import RUNS, Detail, Runs
+from qnlog.measure.time.stay_counts import StayCounts
 from qnlog.measure.time.tally import TimeSums, add_time
 
 # The column of the time by which a row was chosen.
@@ -21,19 +22,20 @@ _LEVEL_COLUMNS = ("time", "present", "serving", "arrivals", "completions", "pres
 class Sampler:
     """It keeps the rows of a `share` of the period, unless it `keeps_no_rows`.
 
-    Each kernel fills a blank, and they merge.
+    Each kernel fills a blank, and they merge. The visits at the device `whole` are whole jobs.
     """
 
-    def __init__(self, grid: Grid, devices: int, share: float, keeps_no_rows: bool) -> None:
+    def __init__(self, grid: Grid, devices: int, share: float, keeps_no_rows: bool, whole: int | None) -> None:
         self._grid, self._devices, self.share, self._keeps_no_rows = grid, devices, share, keeps_no_rows
         self.runs = Runs.of(grid, 0 if keeps_no_rows else share)
         self._batches: dict[str, list[Rows]] = defaultdict(list)
         self._routes: Counter[int] = Counter()
         # A place for each device's stays, one for each device's waits, and one for whole jobs.
         self._counts, self._times = np.zeros(2 * devices + 1, np.int64), TimeSums(2 * devices + 1)
+        self._whole, self._of_visits, self._of_jobs = whole, StayCounts.of(grid), StayCounts.of(grid)
 
     def blank(self) -> "Sampler":
-        return Sampler(self._grid, self._devices, self.share, self._keeps_no_rows)
+        return Sampler(self._grid, self._devices, self.share, self._keeps_no_rows, self._whole)
 
     def merge(self, later: "Sampler") -> None:
         for key, batches in later._batches.items():
@@ -41,6 +43,8 @@ class Sampler:
         self._routes.update(later._routes)
         self._counts += later._counts
         self._times.merge(later._times)
+        self._of_visits.counts[:] += later._of_visits.counts
+        self._of_jobs.counts[:] += later._of_jobs.counts
 
     def _keep(self, key: str, rows: Rows, times: Array, also: Array | bool = False) -> None:
         if (kept := self.runs.hold(times) | also).any():
@@ -56,6 +60,11 @@ class Sampler:
         rows = {name: visits[name] for name in ("device", "arrival", "start", "end")}
         self._keep("visits", rows, np.where(visits["arrival"] == NONE, visits["start"], visits["arrival"]))
         _add_stays(self._counts, self._times.parts, self.runs, *rows.values())
+        if self._whole is not None:
+            own = only(
+                rows, (rows["device"] == self._whole) & (rows["arrival"] != NONE) & self.runs.in_period(rows["end"])
+            )
+            self._of_visits.add(own["arrival"], own["end"])
 
     def add_for_replay(self, visits: Rows, begin: Array) -> None:
         """Takes repaired visits."""
@@ -65,7 +74,8 @@ class Sampler:
 
     def add_jobs(self, begin: Array, end: Array, is_whole: Array) -> None:
         self._keep("jobs", {"begin": begin, "end": np.where(is_whole, end, NONE)}, begin)
-        stays = (end - begin)[is_whole & self.runs.in_period(end)]
+        stays = (end - begin)[is_counted := is_whole & self.runs.in_period(end)]
+        self._of_jobs.add(begin[is_counted], end[is_counted])
         self._counts[-1] += len(stays)
         self._times.add(np.full(len(stays), 2 * self._devices), stays)
 
@@ -78,7 +88,7 @@ class Sampler:
 
     def forget_jobs(self) -> None:
         self._batches["jobs"], self._batches["moves"], self._routes = [], [], Counter()
-        self._counts[-1], self._times.parts[:, -1] = 0, 0
+        self._counts[-1], self._times.parts[:, -1], self._of_jobs.counts[:] = 0, 0, 0
 
     def detail(self, names: list[str], class_names: list[str], share: float) -> Detail:
         """Of the `share` that is wanted, which may be less than was kept. It uses up the rows."""
@@ -125,6 +135,11 @@ class Sampler:
             waits=dict(zip(names, sums[len(names) :], strict=False)),
             job_stays=sums[-1],
             for_replay=for_replay,
+            stay_counts=None
+            if self._keeps_no_rows
+            else self._of_visits
+            if self._of_visits.counts.any()
+            else self._of_jobs,
         )
 
 

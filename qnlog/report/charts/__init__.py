@@ -6,6 +6,8 @@ from qnlog.report.charts.capacity import capacity_charts, demand_chart
 from qnlog.report.charts.critical_path import path_charts
 from qnlog.report.charts.measured_curve import measured_curve_charts
 from qnlog.report.charts.over_time import time_charts, trial_charts
+from qnlog.report.charts.service import service_charts
+from qnlog.report.charts.staffing import plan_charts
 
 __all__ = [
     "Chart",
@@ -15,6 +17,8 @@ __all__ = [
     "demand_chart",
     "measured_curve_charts",
     "path_charts",
+    "plan_charts",
+    "service_charts",
     "time_charts",
     "trial_charts",
 ]

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.text import Text
 
-from qnlog.formatting import percent, shorten
+from qnlog.formatting import percent, shorten, told_apart
 from qnlog.report.charts.canvas import BLUE, COLORS, GREY, INK, RED, Chart, Key, finish, new_axes, of_how_many
 from qnlog.report.table_cells import busiest_first
 from qnlog.results import LogResult
@@ -22,7 +23,8 @@ def behavior_charts(analysis: LogResult) -> Iterator[Chart]:
     if chart := _rate_chart(analysis):
         yield chart
     if len(analysis.routing) and len(analysis.devices) > 1:
-        yield _routing_chart(analysis)
+        is_passed_on = analysis.routing[["source", "target"]].notna().all(axis=1).any()
+        yield replace(_routing_chart(analysis), is_empty_of_news=not is_passed_on)
 
 
 def _rate_chart(analysis: LogResult) -> Chart | None:
@@ -59,10 +61,10 @@ def _routing_chart(analysis: LogResult) -> Chart:
 
     boxes: dict[str, Text] = {}
     for name, (x, y) in places.items():
-        beside = sum(other == y for _, other in places.values())
+        beside = [other.strip() for other, (_, own) in places.items() if own == y]
         edge = RED if name == analysis.bottleneck.device else GREY if name.startswith(" ") else BLUE
         box = {"boxstyle": "round,pad=0.3", "facecolor": "white", "edgecolor": edge}
-        label = shorten(name.strip(), max(54 // beside - 2, 6) if beside > 1 else 28)
+        label = told_apart(beside, max(54 // len(beside) - 2, 6) if len(beside) > 1 else 28)[name.strip()]
         if (name, name) in drawn:
             label += f" ↺{percent(drawn[name, name] / leaving[name])}"
         boxes[name] = axes.text(x, y, label, ha="center", va="center", color=INK, fontsize=8, bbox=box, zorder=3)

@@ -11,19 +11,25 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
 from qnlog.formatting import number
+from qnlog.results import Period
 
 # Okabe and Ito's colors, which stay apart for color-blind readers.
 BLUE = "#0072b2"
 COLORS = (BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
 RED, GREY, INK, SHADE = "#c0392b", "#7a828c", "#1c2430", "#f6d5d1"
+PALE, AMBER = "#c9d6e3", "#fbe9c0"
 # Narrow enough that the labels can still be read when a phone scales the chart down.
 _WIDTH_INCHES = 4.6
 _INCHES_FOR_TITLE_AND_LEGEND = 0.7
+# For ticks that are years, months, days, hours, minutes and seconds apart; then for the first of each larger unit.
+_TICKS = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%H:%M:%S.%f"]
+_FIRST_TICKS = ["%Y", "%Y", "%b %d", "%b %d", "%H:%M", "%H:%M:%S.%f"]
 _STYLE = {
     "font.size": 9,
     "text.parse_math": False,
@@ -62,7 +68,10 @@ class Steps:
 
 @dataclass(frozen=True)
 class Chart:
-    """`readout` has the steps for the page's script, with their edges as shares of the image's width."""
+    """`readout` has the steps for the page's script, with their edges as shares of the image's width.
+
+    The page leaves out a chart that `is_empty_of_news`, such as one bar alone.
+    """
 
     title: str
     source: str
@@ -70,6 +79,7 @@ class Chart:
     caption: str
     axes: Axes
     readout: dict[str, object] | None = None
+    is_empty_of_news: bool = False
 
     def standing_alone(self) -> Figure:
         """With the title and the legend that the page sets as text."""
@@ -109,6 +119,16 @@ def new_axes(x_label: str = "", y_label: str = "", height: float = 2.7) -> Axes:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(FuncFormatter(lambda value, _: number(round(value, 12))))
     return axes
+
+
+def label_time(axes: Axes, period: Period, first_day: float, last_day: float) -> None:
+    zone = period.start.tzinfo
+    locator = AutoDateLocator(zone, minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone, _TICKS, None, _FIRST_TICKS, show_offset=False))
+    # Under a millisecond, floating-point days have too few digits left to span an axis.
+    axes.set(xlim=(first_day, max(last_day, first_day + 1e-3 / 86400)), ylim=(0, None))
+    axes.set_xlabel(f"Time ({period.zone})")
 
 
 def of_how_many(shown: Sized, devices: Sized, which: str) -> str:

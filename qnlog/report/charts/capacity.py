@@ -1,20 +1,20 @@
 """Charts of the model: demands, and throughput and response time against load."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qnlog.formatting import duration_unit, number, rate, rate_unit, shorten
+from qnlog.formatting import duration_unit, number, rate, rate_unit, told_apart
 from qnlog.measure.visits.threads import WorkloadKind
-from qnlog.report.charts.canvas import BLUE, GREY, INK, RED, Chart, Key, finish, new_axes, of_how_many
+from qnlog.report.charts.canvas import BLUE, GREY, INK, PALE, RED, Chart, Key, finish, new_axes, of_how_many
 from qnlog.report.table_cells import busiest_first
 from qnlog.results import LogResult, Result
 
 _MAX_BARS = 10
-_PALE = "#c9d6e3"
 _BOUNDS = Key("bounds", GREY, "dashed")
 
 
@@ -31,21 +31,22 @@ def demand_chart(result: Result) -> Chart | None:
     axes = new_axes(
         f"{'Workers held' if has_calls else 'Service'} per job ({unit})", height=max(2.7, 0.6 + 0.24 * len(shown))
     )
-    axes.barh(places, demands, 0.6, color=_PALE)
+    axes.barh(places, demands, 0.6, color=PALE)
     colors = [RED if name == result.bottleneck.device else BLUE for name in shown.index]
     axes.barh(places, np.nan_to_num(per_server), 0.6, color=colors)
-    axes.set_yticks(places, [shorten(name, 22) for name in shown.index])
+    axes.set_yticks(places, list(told_apart(list(shown.index), 22).values()))
     axes.set_ylim(max(len(shown), 3) - 0.4, -0.6)
     axes.grid(False, axis="y")
     keys = [
-        Key("holding time" if has_calls else "demand", _PALE, "block"),
+        Key("holding time" if has_calls else "demand", PALE, "block"),
         Key("per server, where known", BLUE, "block"),
     ]
     keys += [Key("the bottleneck", RED, "block")] * (RED in colors)
     caption = of_how_many(shown, devices, "busiest")
     if has_calls:
         return finish(axes, "Holding times", keys, f"A service's own work, and the calls that it waits for. {caption}")
-    return finish(axes, "Demands", keys, f"The highest demand per server sets the ceiling. {caption}")
+    chart = finish(axes, "Demands", keys, f"The highest demand per server sets the ceiling. {caption}")
+    return replace(chart, is_empty_of_news=len(shown) == 1)
 
 
 def capacity_charts(result: Result) -> Iterator[Chart]:

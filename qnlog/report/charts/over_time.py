@@ -1,25 +1,37 @@
 """Charts of the windows: how busy devices were, their backlogs, and their flow in and out."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.dates import date2num
 from matplotlib.ticker import PercentFormatter
 
 from qnlog.engine.rows import Array
 from qnlog.formatting import duration_unit, instant, number, percent, rate_unit, shorten
-from qnlog.report.charts.canvas import BLUE, COLORS, RED, SHADE, Chart, Key, Steps, finish, new_axes, of_how_many
+from qnlog.report.balance_map import spans_of
+from qnlog.report.charts.canvas import (
+    BLUE,
+    COLORS,
+    RED,
+    SHADE,
+    Chart,
+    Key,
+    Steps,
+    finish,
+    label_time,
+    new_axes,
+    of_how_many,
+)
 from qnlog.report.table_cells import busiest_first
 from qnlog.results import LogResult
 
 _MAX_STEPS = 300
 _MAX_SHADED = 50
-# For ticks that are years, months, days, hours, minutes and seconds apart; then for the first of each larger unit.
-_TICKS = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%H:%M:%S.%f"]
-_FIRST_TICKS = ["%Y", "%Y", "%b %d", "%b %d", "%H:%M", "%H:%M:%S.%f"]
+_NO_WAITING = 0.001
 
 
 def time_charts(analysis: LogResult) -> Iterator[Chart]:
@@ -30,7 +42,10 @@ def time_charts(analysis: LogResult) -> Iterator[Chart]:
         yield _servers_chart(analysis, scheduled)
     if queued := list(devices.index[devices["queue_length"] > 0]):
         peaks = analysis.windows.groupby("device")["queue_length"].max()[queued]
-        yield _backlog_chart(analysis, list(peaks.sort_values(ascending=False, kind="stable").index), busy)
+        chart = _backlog_chart(analysis, list(peaks.sort_values(ascending=False, kind="stable").index), busy)
+        # With no waiting, it is the chart of the servers at work again.
+        waiting = 1 - devices["busy_time"].sum() / analysis.period.seconds / devices["queue_length"].sum()
+        yield replace(chart, is_empty_of_news=bool(abs(waiting) < _NO_WAITING and devices["utilization"].isna().any()))
     suspects = [finding.device for finding in analysis.flow_balance.findings] + list(devices.index)
     has_flow = set(analysis.windows.dropna(subset=["throughput", "arrival_rate"], how="all")["device"])
     if device := next((name for name in suspects if name in has_flow), None):
@@ -46,7 +61,7 @@ def trial_charts(analysis: LogResult) -> Iterator[Chart]:
     middles = date2num([each.start + (each.end - each.start) / 2 for each in blocks])
     axes.plot(middles, [each.measured / seconds for each in blocks], "o", color=RED, markersize=4)
     axes.plot(middles, [each.predicted / seconds for each in blocks], color=BLUE)
-    _label_time(axes, analysis, date2num(analysis.period.start), date2num(analysis.period.end))
+    label_time(axes, analysis.period, date2num(analysis.period.start), date2num(analysis.period.end))
     caption = "Each dot is a block of time that the chosen method was not fitted to, and foretold from its load alone."
     yield finish(axes, "Foretold against logged", [Key("logged", RED, "dot"), Key("foretold", BLUE)], caption)
 
@@ -130,6 +145,10 @@ def _draw(
     edges = _edges(analysis)
     seconds = np.diff(edges) / np.timedelta64(1, "s")
     firsts = np.arange(0, len(seconds), -(-len(seconds) // _MAX_STEPS))
+    if len(firsts) > 2:
+        # The period's ends may cut a window to a sliver, in which one job would make a spike.
+        widths = np.add.reduceat(seconds, firsts)
+        firsts = np.delete(firsts, [at for at, own in ((1, 0), (-1, -1)) if widths[own] < widths.max() / 2])
     days = date2num(np.append(edges[firsts], edges[-1]))
     keys, texts = [], []
     for rank, ((label, values), color) in enumerate(zip(lines, colors, strict=False)):
@@ -140,24 +159,14 @@ def _draw(
         axes.stairs(means, days, baseline=None, color=color, linewidth=1.0 if rank else 1.6, zorder=10 - rank)
         keys.append(Key(shorten(label), color))
         texts.append((shorten(label, 24), list(map(write, means))))
-    if findings := analysis.flow_balance.findings[:_MAX_SHADED]:
-        for finding in findings:
-            axes.axvspan(date2num(finding.start), date2num(finding.end), color=SHADE, linewidth=0, zorder=0)
-        keys.append(Key("out of balance", SHADE, "block"))
-    _label_time(axes, analysis, days[0], days[-1])
+    spans = [span for each in analysis.flow_balance.findings[:_MAX_SHADED] for span in spans_of(each, analysis)]
+    for start, end in spans[:_MAX_STEPS]:
+        axes.axvspan(date2num(start), date2num(end), color=SHADE, linewidth=0, zorder=0)
+    keys += [Key("out of balance", SHADE, "block")] * bool(spans)
+    label_time(axes, analysis.period, days[0], days[-1])
     period = analysis.period
     moments = (
         pd.DatetimeIndex(np.append(edges[firsts], edges[-1]), tz="UTC").floor("us").tz_convert(period.start.tzinfo)
     )
     times = [instant(each, period.start, period.end) for each in moments]
     return keys, Steps(days.tolist(), [" to ".join(pair) for pair in pairwise(times)], texts)
-
-
-def _label_time(axes: Axes, analysis: LogResult, first_day: float, last_day: float) -> None:
-    zone = analysis.period.start.tzinfo
-    locator = AutoDateLocator(zone, minticks=3, maxticks=7)
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone, _TICKS, None, _FIRST_TICKS, show_offset=False))
-    # Under a millisecond, floating-point days have too few digits left to span an axis.
-    axes.set(xlim=(first_day, max(last_day, first_day + 1e-3 / 86400)), ylim=(0, None))
-    axes.set_xlabel(f"Time ({analysis.period.zone})")

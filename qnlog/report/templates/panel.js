@@ -83,7 +83,8 @@ function startPanel(panel, data) {
       changesAt(position) && `--what-if ${quoted(changesAt(position))}`,
       target && `--target ${measure}=${target}${data.target_unit}`,
     ];
-    part("command").textContent = options.filter(Boolean).join(" ") || "(no change)";
+    part("command").textContent = options.filter(Boolean).join(" ");
+    part("command").parentElement.hidden = !options.some(Boolean);
     drawCurve(position, measure, target);
   }
 

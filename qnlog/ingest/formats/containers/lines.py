@@ -17,6 +17,8 @@ from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.raw_table import RawBatch, Rejected, Split, splits_of
 
 _GROUP = re.compile(r"\(\?P<(\w+)>")
+# Any pattern has this field too: the lines after an entry that are none themselves.
+FOLLOWING = "following"
 ISO_TIME = r"\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-]\d\d:?\d\d)"
 COMMON_TIME = r"\[(?P<time>\d\d/\w{3}/\d{4}:\d\d:\d\d:\d\d [+-]\d{4})\]"
 
@@ -67,7 +69,15 @@ def read_fields(
         fields = fields.drop_null()
         others = lines.filter(pa.array(~matched))
         rejected = reject(others, numbers[~matched], is_entry(others) if is_entry else True, comment_mark)
-    yield RawBatch({column: fields.field(column) for column in columns}, numbers[matched], rejected)
+    values = {each: following(lines, matched) if each == FOLLOWING else fields.field(each) for each in columns}
+    yield RawBatch(values, numbers[matched], rejected)
+
+
+def following(lines: pa.Array, is_entry: Array, is_wanted: Array | bool = True) -> pa.Array:
+    """For each entry, the wanted lines between it and the next, as one text."""
+    is_wanted = ~is_entry & is_wanted
+    ends = np.append(np.cumsum(is_wanted)[is_entry], is_wanted.sum()).astype(np.int32)
+    return pc.binary_join(pa.ListArray.from_arrays(ends, lines.filter(pa.array(is_wanted))), "")
 
 
 def reject(

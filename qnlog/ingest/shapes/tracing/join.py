@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
 
 from qnlog.engine.ordering import in_order
 from qnlog.engine.rows import (
@@ -21,13 +22,16 @@ from qnlog.engine.rows import (
 )
 from qnlog.formatting import count, duration, listing, percent, shorten
 from qnlog.ingest.log import SYSTEM, BusySource, ReportedBusyTime, Tracing
+from qnlog.ingest.naming.routes import labels
+from qnlog.ingest.naming.tally import Ending
+from qnlog.ingest.parse.timestamps import period_asked_for
 from qnlog.ingest.shapes.spans import Side, Status
 from qnlog.ingest.shapes.tracing.callees import Callees
 from qnlog.ingest.shapes.tracing.calls import CallFinder
 from qnlog.ingest.shapes.tracing.clocks import SLACK, Clocks
 from qnlog.ingest.shapes.tracing.trees import NO_PARENT, are_answers, entering, parents_of, self_time, wrappers_among
 from qnlog.ingest.table import row_counts as reasons
-from qnlog.ingest.table.log_builder import MAX_DEVICES, LogBuilder
+from qnlog.ingest.table.log_builder import MAX_DEVICES, LogBuilder, TimeRange
 from qnlog.model.calling.trees import NO_CALLER
 from qnlog.options import Options
 
@@ -59,13 +63,14 @@ def join_spans(log: LogBuilder, options: Options) -> float | None:
         return None
     log.device_code(SYSTEM)
     totals, clocks, callees, finder = _Totals(), Clocks(), Callees(options.rename), CallFinder()
+    period = period_asked_for(options)
     for spans in in_order(log.spans, "job"):
         if not size(spans := _whole_traces(log, spans)):
             continue
         parent = parents_of(spans)
         is_answer = are_answers(spans, parent, entering(spans, parent))
         spans, parent = callees.with_stand_ins(log, clocks.corrected(spans, parent, is_answer), parent, is_answer)
-        _add_traces(log, spans, parent, options.sample_rate, totals, finder)
+        _note_names(log, *_add_traces(log, spans, parent, options.sample_rate, totals, finder), period)
     if not (traces := totals.counts["traces"]):
         return None
     share_kept = round(traces / totals.jobs_estimated, 9) if totals.jobs_estimated > traces else None
@@ -110,7 +115,8 @@ def _whole_traces(log: LogBuilder, spans: Rows) -> Rows:
 
 def _add_traces(
     log: LogBuilder, spans: Rows, parent: Array, sample_rate: float | None, totals: _Totals, finder: CallFinder
-) -> None:
+) -> tuple[Rows, Array]:
+    """Returns the whole requests, and which of them failed."""
     begin, end, device, side = spans["begin"], spans["end"], spans["device"], spans["side"]
     is_first = begins_run(spans["job"])
     firsts, trace = np.flatnonzero(is_first), np.cumsum(is_first) - 1
@@ -183,6 +189,14 @@ def _add_traces(
         early=int((early > SLACK).sum()),
         orphans=int((~has_parent & ~is_root).sum()),
     )
+    return whole, has_failed
+
+
+def _note_names(log: LogBuilder, whole: Rows, has_failed: Array, period: TimeRange) -> None:
+    """A request is called as its root span is."""
+    names, rows = labels(pa.array([*log.class_codes, ""]))
+    in_period = (whole["end"] >= period[0]) & (whole["end"] < period[1])
+    log.names.add((names, rows[whole["job_class"]]), log.devices, whole, has_failed * Ending.FAILED, in_period)
 
 
 def _were_given_up(calls: Rows, is_client: Array, trace: Array, traces: int) -> Array:
