@@ -42,7 +42,7 @@ class Measurement:
 
     `sample_rate` is the share of jobs that were traced. `timestamp_seconds` is how far coarse timestamps may misplace a
     visit. `failed` counts, by slice, the jobs that were served with an error, and `retried` the calls that were
-    retries.
+    retries. Every time is a multiple of `tick_seconds`.
     """
 
     grid: Grid
@@ -69,6 +69,7 @@ class Measurement:
     calls: CallGraph | None = None
     replicas: tuple[ReplicaSet, ...] = ()
     bursts: Bursts | None = None
+    tick_seconds: float = 0.0
 
     @property
     def open_seconds(self) -> Array:
@@ -143,7 +144,7 @@ def measure(log: Log, options: Options, in_detail: bool = False, one_pass: OnePa
 
 
 def _with_findings(measurement: Measurement, log: Log) -> Measurement:
-    return _with_bursts(_with_services(_with_curve(_with_calls(measurement, log), log), log))
+    return _with_bursts(_with_services(_with_curve(_with_calls(measurement, log), log), log), log)
 
 
 def _remembered(measurement: Measurement, log: Log, options: Options) -> dict[int, Servers]:
@@ -156,13 +157,14 @@ def _remembered(measurement: Measurement, log: Log, options: Options) -> dict[in
     }
 
 
-def _with_bursts(measurement: Measurement) -> Measurement:
+def _with_bursts(measurement: Measurement, log: Log) -> Measurement:
     """A load generator's runs are described as runs, and a sample has gaps of its own."""
     times, detail = measurement.times_of_jobs, measurement.detail
     if not (times and detail) or detail.share < 1 or measurement.threads or measurement.sample_rate:
         return measurement
     is_whole = (times[0] != NONE) & (times[1] != NONE)
-    return replace(measurement, bursts=find_bursts(times[0][is_whole], times[1][is_whole], measurement.grid))
+    tick = max([log.clock.tick, *log.clock.timestamp_ticks.values()]) / SECOND
+    return replace(measurement, bursts=find_bursts(times[0][is_whole], times[1][is_whole], measurement.grid, tick))
 
 
 def _with_calls(measurement: Measurement, log: Log) -> Measurement:
@@ -242,6 +244,7 @@ def measurement_of(premises: Premises, passed: Passed, given: dict[int, Servers]
         mismatched_ids=[log.devices[code] for code in log.resources if pairing.mismatched[code]],
         has_only_finished_visits=bool(log.visits.rows) and not (log.events.rows or pairing.in_flight_at_end.any()),
         names_servers=log.has_role("server"),
+        tick_seconds=log.clock.tick / SECOND,
         bins=bins,
         opening_hours=opening_hours,
         detail=passed.detail,

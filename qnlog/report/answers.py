@@ -44,6 +44,7 @@ def bottleneck_sentences(result: Result) -> list[str]:
             return [
                 "There is no bottleneck." if result.model else "The log cannot name a bottleneck.",
                 f"{_capitalized(found.reason)}.",
+                *_sustained(result),
             ]
         suspect = found.rivals[0]
         load = result.system.throughput or baseline.arrival_rate or np.nan
@@ -158,18 +159,19 @@ def _sustained(result: Result) -> list[str]:
 
 
 def _ways_to_a_ceiling(result: Result) -> list[str]:
-    """What would settle a ceiling that is unknown only for want of a pool's size."""
-    found = result.bottleneck
-    if not (suspect := found.device if found.headroom is None else None) and not found.rivals:
-        return []
-    replicas = replicas_at(result, suspect := suspect or found.rivals[0])
-    option = f"--servers {shorten(suspect)}=N"
-    if replicas and len(replicas.devices) > 1:
-        option = f"--servers {replicas.service}=N, the servers of each"
-    bursts = result.bursts if isinstance(result, LogResult) else None
-    held = max(found.sustained_throughput or 0, (bursts and bursts.arrival_rate) or 0)
-    test = f", or run a load test that ramps from {rate(held)} until response time doubles" if held else ""
-    return [f"For a ceiling and what-ifs, pass {option}{test}."]
+    """What would settle a ceiling that is unknown: a pool's size, or a test."""
+    found, ways = result.bottleneck, []
+    if suspect := (found.device if found.headroom is None else None) or next(iter(found.rivals), None):
+        replicas = replicas_at(result, suspect)
+        is_a_set = replicas and len(replicas.devices) > 1
+        ways.append(
+            f"pass --servers {replicas.service}=N for each replica"
+            if replicas and is_a_set
+            else f"pass --servers {shorten(suspect)}=N"
+        )
+    if found.max_throughput is None and _sustained(result):
+        ways.append(f"run a load test that ramps from {rate(found.sustained_throughput)} until response time doubles")
+    return [f"For a ceiling and what-ifs, {', or '.join(ways)}."] if ways else []
 
 
 def _while(result: Result, balanced: str) -> str:

@@ -50,10 +50,18 @@ def template(name: str, **context: object) -> jinja2.Template:
         lstrip_blocks=True,
         finalize=lambda value: formatting.printable(value) if type(value) is str else value,
     )
-    environment.filters |= {name: getattr(formatting, name) for name in _FILTERS}
+    environment.filters |= {name: getattr(formatting, name) for name in _FILTERS} | {"unbroken": _unbroken}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.globals |= context
     return environment.get_template(name)
+
+
+def _unbroken(text: str) -> Markup:
+    """A browser would break an option or a date at its hyphens."""
+    escaped = str(Markup.escape(formatting.printable(text)))
+    return Markup(
+        re.sub(r"(?<!\S)--[a-z-]+|\d{4}-\d\d-\d\d", r'<span style="white-space: nowrap">\g<0></span>', escaped)
+    )
 
 
 def render_page(result: Result, **extras: object) -> str:

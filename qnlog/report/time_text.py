@@ -12,6 +12,10 @@ from qnlog.thresholds import CLEARLY_MORE, NEARLY_ALL
 # Fewer jobs may all fail by chance.
 _MIN_JOBS_FAILING = 5
 _SPELLS_SHOWN = 3
+# Below this share, a count says more.
+_FEW = 0.001
+# With this share of the requests, a missing path is a broken link or client, and no stray probe.
+_MANY = 0.02
 
 
 def span_text(result: LogResult, start: datetime, end: datetime) -> str:
@@ -34,42 +38,44 @@ def are_steps(result: LogResult) -> bool:
 
 
 def saving_sentences(result: LogResult) -> list[str]:
-    """What would save the most time. Nothing, where all jobs go by one name."""
-    if len(result.time_spent) < 2 or not (rows := _named_rows(result)):
+    """What would save the most time. A path that is not found is nothing to speed up, and nor is a lone device."""
+    rows = [each for each in _named_rows(result) if each["not_found"] < NEARLY_ALL * each["jobs"]]
+    if not rows or (len(result.time_spent) == 1 and are_steps(result)):
         return []
     top, jobs = rows[0], result.time_spent["jobs"].sum()
-    name = shorten(top["name"], 60)
-    if result.time_spent["name"].tolist().count(top["name"]) > 1:
-        name += f" at {shorten(top['device'] or '', 24)}"
-    part = "" if are_steps(result) else f"{percent(top['jobs'] / jobs)} of the jobs and "
-    sentences = [
+    name = shorten(_name_of(top, result), 90)
+    if len(result.time_spent) == 1:
+        return [f"Speed up {name}: it is all of the time, at {duration(top['response_time'])} on average."]
+    some = percent(top["jobs"] / jobs) if top["jobs"] >= _FEW * jobs else whole(top["jobs"])
+    part = "" if are_steps(result) else f"{some} of the jobs and "
+    saving = f"It takes {duration(top['response_time'])} on average; halving that saves {percent(top['share'] / 2)}."
+    return [
         f"Speed up {name}: it is {part}{percent(top['share'])} of the time.",
-        f"It takes {duration(top['response_time'])} on average, and halving that would save {percent(top['share'] / 2)}"
-        " of all the time.",
+        *[saving] * (top["response_time"] > 0),
+        *(f"Next is {shorten(_name_of(each, result), 60)} ({percent(each['share'])})." for each in rows[1:2]),
     ]
-    if not top["response_time"] > 0:
-        return sentences[:1]
-    if rest := [f"{shorten(each['name'], 40)} ({percent(each['share'])})" for each in rows[1:2]]:
-        sentences.append(f"Next is {rest[0]}.")
-    return sentences
+
+
+def _name_of(row: dict[Any, Any], result: LogResult) -> str:
+    is_shared = (result.time_spent["name"] == row["name"]).sum() > 1
+    return f"{row['name']} at {row['device']}" if is_shared and row["device"] else row["name"]
 
 
 def failing_sentences(result: LogResult) -> list[str]:
-    """Points out the names whose jobs all fail, or nearly all."""
-    failing = [
-        each
-        for each in _named_rows(result)
-        if each["jobs"] >= _MIN_JOBS_FAILING and (each["failures"] or 0) + each["drops"] >= NEARLY_ALL * each["jobs"]
-    ]
-    if not failing:
+    """Points out the names whose jobs all fail, or nearly all, and the paths that are never found."""
+    rows = sorted(_named_rows(result), key=lambda each: -each["jobs"])
+    failing = [(each, (each["failures"] or 0) + each["drops"]) for each in rows]
+    missing = [(each, each["not_found"]) for each in rows if each["jobs"] >= _MANY * result.time_spent["jobs"].sum()]
+    return [*_always(failing, "fails", "fail"), *_always(missing, "gets a 404", "get a 404")]
+
+
+def _always(counts: list[tuple[dict[Any, Any], int]], one: str, several: str) -> list[str]:
+    counts = [(row, bad) for row, bad in counts if bad >= max(_MIN_JOBS_FAILING, NEARLY_ALL * row["jobs"])]
+    if not counts:
         return []
-    failing.sort(key=lambda each: -each["jobs"])
-    jobs, failed = (
-        sum(each["jobs"] for each in failing),
-        sum((each["failures"] or 0) + each["drops"] for each in failing),
-    )
-    names, verb = listing([each["name"] for each in failing], most=3), "fails" if len(failing) == 1 else "fail"
-    return [f"{names} {'always' if failed == jobs else 'nearly always'} {verb}: {failed:,} of {count(jobs, 'time')}."]
+    jobs, bad = sum(row["jobs"] for row, _ in counts), sum(each for _, each in counts)
+    names, verb = listing([row["name"] for row, _ in counts], most=3), one if len(counts) == 1 else several
+    return [f"{names} {'always' if bad == jobs else 'nearly always'} {verb}: {bad:,} of {count(jobs, 'time')}."]
 
 
 def spell_sentences(result: LogResult, most: int = _SPELLS_SHOWN) -> list[str]:
@@ -80,6 +86,7 @@ def spell_sentences(result: LogResult, most: int = _SPELLS_SHOWN) -> list[str]:
 
 def _spell_text(result: LogResult, spell: SlowSpell) -> str:
     is_median = spell.p50 >= CLEARLY_MORE * spell.usual_p50 > 0
+    is_median &= 2 * spell.p50 * spell.usual_p95 >= spell.p95 * spell.usual_p50
     what, own, usual = ("median", spell.p50, spell.usual_p50) if is_median else ("p95", spell.p95, spell.usual_p95)
     when = span_text(result, spell.start, spell.end)
     text = f"It was slow {when}: the {what} was {duration(own)}, against {duration(usual)} otherwise"
@@ -109,12 +116,9 @@ def time_spent_cells(result: LogResult, longest: int = 160) -> list[dict[str, st
     table = result.time_spent
     if len(table) == 1 and are_steps(result):
         return []
-    shows_devices = table["name"].duplicated().any()
     return [
         {
-            "name": shorten(
-                f"{row['name']} at {row['device']}" if shows_devices and row["device"] else row["name"], longest
-            ),
+            "name": shorten(_name_of(row, result), longest),
             "share": percent(row["share"]),
             "width": f"{row['share']:.1%}",
             "jobs": whole(row["jobs"]),
@@ -122,6 +126,7 @@ def time_spent_cells(result: LogResult, longest: int = 160) -> list[dict[str, st
             "p95": duration(row["p95"]),
             "failures": UNKNOWN if row["failures"] is None else whole(row["failures"]),
             "drops": whole(row["drops"]),
+            "not_found": whole(row["not_found"]),
         }
         for row in table.to_dict("records")
     ]

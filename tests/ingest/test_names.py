@@ -82,6 +82,7 @@ def test_labels_keep_their_words():
         ),
         ('UPDATE `u` SET name = "ann" -- it\'s\n WHERE id IN (1,2,3)', "UPDATE `u` SET name = ? WHERE id IN (...)"),
         ("INSERT INTO log_20260301 (a) VALUES (1), ('x')", "INSERT INTO log_? (a) VALUES (...)"),
+        ("UPDATE t SET a = a + -5", "UPDATE t SET a = a + ?"),
         ("SELECT f($tag$ ann's $tag$, x'ff')", "SELECT f(?, ?)"),
         ("SELECT a FROM t WHERE b = 'cut sho", "SELECT a FROM t WHERE b = ?"),
         (f"SELECT {', '.join(WORDS[:20])} FROM t", "SELECT ... FROM t"),
@@ -117,6 +118,7 @@ def jobs_by_name(tally):
     ("paths", "expected"),
     [
         ([f"/users/{name}/posts" for name in WORDS[:500]], {"/users/{id}/posts": 500}),
+        ([f"/a.b/{name}{end}" for name in WORDS for end in ("", ".js")], {"/a.b/{id}": 8000, "/a.b/{id}.js": 8000}),
         ([f"/users/{name}" for name in WORDS[:30]] * 50, {"/users/{id}": 1500}),
         (
             [f"GET /users/{name}" for name in WORDS[:500]]
@@ -125,10 +127,23 @@ def jobs_by_name(tally):
             {"GET /users/{id}": 590, "POST /users/login": 40},
         ),
         (["/u/a1", "/u/b2", "/u/ann", "/u/new", "/u/new"], {"/u/{id}": 3, "/u/new": 2}),
+        (
+            [f"/shop/user/{name}" for name in WORDS[:99]] + ["/blog/user/ann"] * 9,
+            {"/shop/user/{id}": 99, "/blog/user/{id}": 9},
+        ),
         (["/about", "/help", "/api/cart"], {"/about": 1, "/help": 1, "/api/cart": 1}),
         ([f"/img/{name}.png" for name in WORDS[:99]], {"/img/{id}.png": 99}),
     ],
-    ids=["names", "regular users", "a route among names", "an id with no digit", "few words", "files"],
+    ids=[
+        "names",
+        "very many",
+        "regular users",
+        "a route among names",
+        "an id with no digit",
+        "like a sibling",
+        "few words",
+        "files",
+    ],
 )
 def test_words_that_are_ids(paths, expected):
     assert jobs_by_name(add(NameTally(), paths)) == expected

@@ -94,9 +94,21 @@ def test_a_mostly_idle_log_is_described_by_its_bursts():
     arrivals = np.concatenate([day * 86_400 + np.arange(jobs) / 10 for day, jobs in enumerate([200, 600, 300])])
     analysis = qnlog.analyze(requests(arrivals, np.full(len(arrivals), 0.05)))
     bursts = analysis.bursts
-    assert (bursts.count, bursts.arrival_rate, bursts.largest.jobs) == (3, approx(10), 600)
+    assert (bursts.count, bursts.arrival_rate, bursts.largest.jobs) == (3, approx(10, rel=0.01), 600)
     assert analysis.bottleneck.sustained_throughput == approx(10, rel=0.01)
     assert "1,100 jobs in 3 bursts" in workload_text(analysis) and "/h" not in workload_text(analysis)
+
+
+def test_stamps_of_whole_seconds_make_no_burst_faster():
+    arrivals = np.concatenate([day * 86_400 + np.arange(2000) // 100 for day in range(3)])
+    bursts = measured(requests(arrivals, np.random.default_rng(0).uniform(0.001, 0.002, 6000))).measurement.bursts
+    assert (bursts.count, bursts.arrival_rate) == (3, approx(100, rel=0.01))
+
+
+def test_a_step_from_one_tick_to_two_is_no_spell():
+    arrivals = np.sort(np.random.default_rng(0).uniform(0, 1000, 5000)).round(3)
+    log = requests(arrivals, np.where((arrivals > 300) & (arrivals < 500), 0.002, 0.001))
+    assert find_slow_spells(steps_of(measured(log).measurement)) == ()
 
 
 def test_rare_jobs_at_random_are_no_bursts():

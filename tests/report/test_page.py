@@ -60,6 +60,7 @@ def test_losses_are_marked_when_they_happened_and_the_plan_is_drawn(samples):
     assert len(losing) >= 5 and sum(losing) < 50
     assert {"Failures and losses", "Servers by the hour at queue"} <= page.charts.keys()
     assert "Demands" not in page.charts
+    assert "from 2026-03-04 09:00" in page.text
 
 
 def test_a_sliver_of_a_window_makes_no_spike():

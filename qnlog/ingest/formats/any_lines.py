@@ -150,6 +150,7 @@ def _requests_before(lines: pa.Array, is_job: Array) -> pa.Array:
 def _statements_after(lines: pa.Array, is_job: Array) -> pa.Array:
     """As in MySQL's slow log, which puts comments and settings around them."""
     is_preamble = pc.match_substring_regex(lines, r"^(?:#|use \S+;|SET (?:\w+=\d+,)*timestamp=)")
+    is_preamble = pc.and_not(is_preamble, pc.starts_with(lines, "# administrator command"))
     return pc.replace_substring_regex(following(lines, is_job, ~as_numpy(is_preamble)), r"(?s);\r?\n.*", "")
 
 

@@ -13,21 +13,20 @@ from qnlog.ingest.parse.values import as_text, distinct
 ID = "{id}"
 METHOD = "GET|POST|PUT|PATCH|DELETE|HEAD|OPTIONS"
 _HOST = r"[a-z]+://[^/\s?#]*"
-REQUEST = rf"^(?:(?P<method>[A-Z]{{3,10}}) +)?(?:{_HOST}|/)/?(?P<path>[^\s?#]*)"
+REQUEST = rf"^(?:[A-Z]{{3,10}} )?(?:{_HOST}|/)"
 # Few enough that what follows a dot in a user's or a host's name is not taken for one.
 EXTENSION = (
     r"\.(?:s?html?|php|aspx?|ashx|asmx|svc|jspx?|jsf|do|action|cgi|json|xml|rss|atom|txt|csv|pdf|zip|gz|m?js|css|map"
     r"|png|jpe?g|gif|svg|webp|avif|ico|woff2?|ttf|eot|mp[34]|m3u8|ts|webm|docx?|xlsx?)"
 )
-_WORD = r"^[\pL_.$-]{0,48}$"
+# Before the first slash stands the method.
+_WORD = r"^[\pL_.$-]*$|^[A-Z]+ $"
 # None has more than two digits, which `like_paths` relies on.
 VERSION = r"v\d\d?|v\d\.\d|v\d(?:alpha|beta)\d?"
 _NUMBERED_WORD = rf"(?i)^(?:{VERSION}|oauth2|saml2|s3|ec2|i18n|l10n|2fa|b2b|k8s|ipv[46]|base64|md5|web3)$"
 # Hexadecimal with no digit by chance, or letter cases that change as no words' do.
-_TOKEN = r"^[a-f-]{8,}$|^[A-F-]{8,}$|(?:.*[a-z][A-Z][a-z]?[A-Z]){2}"
-_IN_A_LINE = (
-    rf"""(?:\b(?:{METHOD})\b[\s"'|:\]]+|\b(?i:path|ur[il]|route)["']?[=:] ?["']?)(?P<path>(?:{_HOST})?/[^\s"']*)"""
-)
+_TOKEN = r"^[a-f-]{8,}$|^[A-F-]{8,}$|(?:.*[a-z][A-Z][a-z]?[A-Z]){2}|^[[:ascii:]]{49}"
+_IN_A_LINE = rf"""(?:\b(?:{METHOD})\b[\s"'|:\]]+|\b(?i:path|ur[il]|route)["']?[=:] ?["']?|\[https?://[^/\s]*)(?P<path>(?:{_HOST})?/[^\s"'\]]*)"""
 
 # Each name at least once, and each row's place among them. A row with no name has "".
 Names = tuple[pa.Array, Array]
@@ -63,12 +62,13 @@ def holds_a_request(lines: pa.Array) -> pa.Array:
 
 def as_routes(requests: pa.Array) -> pa.Array:
     """Anything that is no request gives ""."""
-    found = pc.extract_regex(requests, REQUEST)
-    parts = pc.split_pattern(pc.replace_substring_regex(found.field("path").fill_null(""), ";[^/]*", ""), "/")
+    paths = pc.replace_substring_regex(requests, r"(?s)[?#].*| +[A-Z]+/[\d.]+$|;[^/\s]*", "")
+    if pc.match_substring(paths, "://").true_count:
+        paths = pc.replace_substring_regex(paths, rf"^([A-Z]+ )?{_HOST}/?", r"\1/")
+    parts = pc.split_pattern(paths, "/")
     segments = parts.flatten().dictionary_encode()
     masked = pa.ListArray.from_arrays(parts.offsets, _masked(segments.dictionary).take(segments.indices))
-    whole = pc.binary_join_element_wise(found.field("method").fill_null(""), pc.binary_join(masked, "/"), " /")
-    return pc.if_else(found.is_valid(), pc.utf8_ltrim(whole, " "), "")
+    return pc.if_else(pc.match_substring_regex(requests, REQUEST), pc.binary_join(masked, "/"), "")
 
 
 def _masked(segments: pa.Array) -> pa.Array:
@@ -96,4 +96,4 @@ def labels(column: pa.Array, methods: pa.Array | None = None) -> Names:
 
 def without_requests(line: str) -> str:
     """A line to be quoted, with each path that it holds cut to its first word."""
-    return re.sub(rf"""(?:(?<=[\s"'=])|^)((?:{_HOST})?/[A-Za-z_.-]*+)[^\s"']+""", r"\1…", line)
+    return re.sub(rf"""(?:(?<=[\s"'=\[])|^)((?:{_HOST})?/[A-Za-z_.-]*+)[^\s"']+""", r"\1…", line)

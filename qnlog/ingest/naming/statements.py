@@ -8,7 +8,7 @@ from qnlog.ingest.parse.values import distinct
 
 STATEMENT = (
     r"(?is)^\s*(?:/\*.*?\*/\s*)*\(?(?:select\b.*\bfrom\b|select \d|insert (?:\w+ )?into|update \S+ set|delete from"
-    r"|with \S+ as\b|replace into|(?:begin|commit|rollback)\W*$)"
+    r"|# administrator command|with \S+ as\b|replace into|(?:begin|commit|rollback)\W*$)"
 )
 _MAX_LENGTH = 240
 _STRINGS = r"(?:\b[EeNnXxBb])?(')(?:[^']|'')*(?:'|$)|(\$)[A-Za-z_]*\$.*?(?:\$[A-Za-z_]*\$|$)"
@@ -18,7 +18,7 @@ _QUOTES_NAMES = r'(?i)\b(?:from|into|update|join|table)\s+(?:\w+\.)?"|\."'
 _STEPS = (
     (r"""'|\$\d*|\b\d[\w.]*(?:[+-]\d+)?|\d{3}\w*""", "?"),
     (r"\s+", " "),
-    (r"([=<>(,] ?)[+-]\?", r"\1?"),
+    (r"([=<>(,+*/-] ?)[+-]\?", r"\1?"),
     (r"(?i)\b(values) ?\(.*", r"\1 (...)"),
     (r"(?i)(\bin ?\(|\barray ?\[) ?\?(?: ?, ?\?)* ?", r"\1..."),
     (r"(?i)\b(select) (?:[^()]{60,}?) (from) ", r"\1 ... \2 "),

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.engine.rows import NONE, Array, Rows
-from qnlog.ingest.naming.route_tree import VARIED, Usage, fold_routes
+from qnlog.ingest.naming.route_tree import VARIED, Usage, fold_routes, thinned
 from qnlog.ingest.naming.routes import ID, Names
 from qnlog.ingest.parse.values import as_numpy
 
@@ -57,6 +57,8 @@ class NameTally:
         if not (chosen := chosen & (begin != NONE) & (visits["end"] != NONE)).any():
             return
         distinct = names[0].dictionary_encode()
+        jobs = np.bincount(as_numpy(distinct.indices)[names[1][chosen]], minlength=len(distinct.dictionary))
+        distinct = thinned(distinct.dictionary, jobs).take(distinct.indices).dictionary_encode()
         name, lasts = as_numpy(distinct.indices)[names[1][chosen]], (visits["end"] - begin)[chosen].astype(float)
         in_service = np.where(visits["start"] == NONE, np.nan, visits["end"] - visits["start"])
         bucket = (np.log2(lasts.clip(1)) * _BUCKETS_PER_OCTAVE).astype(np.intp)

@@ -36,21 +36,26 @@ class Bursts:
     fastest: Burst | None
 
 
-def find_bursts(begin: Array, end: Array, grid: Grid) -> Bursts | None:
-    """Takes whole jobs, in order of arrival. Of random arrivals, the gaps above the mean are 37% and hold 74%."""
+def find_bursts(begin: Array, end: Array, grid: Grid, tick: float) -> Bursts | None:
+    """Takes whole jobs, in order of arrival. A burst may be a `tick` of the stamps longer than it seems.
+
+    Of random arrivals, the gaps above the mean are 37%, and hold 74% of the time.
+    """
     if len(begin) < MIN_SAMPLE:
         return None
     period, reached = int(grid.edges[-1] - grid.edges[0]), np.maximum.accumulate(end)
-    firsts = np.flatnonzero(np.append(True, begin[1:] - reached[:-1] > period / len(begin)))
+    firsts = np.flatnonzero(np.append(True, begin[1:] - reached[:-1] > max(period / len(begin), tick * SECOND)))
     lasts = np.append(firsts[1:], len(begin)) - 1
-    seconds, jobs = (reached[lasts] - begin[firsts]) / SECOND, lasts - firsts + 1
+    seconds, jobs = (reached[lasts] - begin[firsts]) / SECOND + tick, lasts - firsts + 1
     idle = 1 - seconds.sum() / grid.period_seconds
     if idle < NEARLY_ALL or len(firsts) > (1 - NEARLY_ALL) * len(begin):
         return None
-    arriving, area = (begin[lasts] - begin[firsts]) / SECOND, np.add.reduceat((end - begin) / SECOND, firsts)
+    arriving, area = (begin[lasts] - begin[firsts]) / SECOND + tick, np.add.reduceat((end - begin) / SECOND, firsts)
 
     def burst(at: int) -> Burst:
-        start, stop = (to_datetime(int(time), grid.zone) for time in (begin[firsts[at]], reached[lasts[at]]))
+        start, stop = (
+            to_datetime(int(time), grid.zone) for time in (begin[firsts[at]], reached[lasts[at]] + round(tick * SECOND))
+        )
         rate = float((jobs[at] - 1) / arriving[at]) if arriving[at] else None
         return Burst(start, stop, int(jobs[at]), rate, float(area[at] / jobs[at]))
 

@@ -16,7 +16,9 @@ from qnlog.thresholds import CLEARLY_MORE, ERRORS_OUT, MEDIAN_DEVIATION, MIN_BLO
 _JOBS_IN_A_STEP, _MIN_STEPS, _MAX_STEPS = 100, 12, 120
 # A percentile, and how many times its usual value makes a step slow.
 _SLOW = {0.5: CLEARLY_MORE, 0.95: 2.0}
-_MAX_SPELLS = 20
+_TICKS_OF_ROUNDING = 2.5
+# A spell is told if it added this share to the time of all jobs.
+_MIN_SHARE_ADDED, _MAX_SPELLS = 0.01, 20
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,8 @@ def find_slow_spells(steps: Steps | None) -> tuple[SlowSpell, ...]:
         )
         spell = SlowSpell(start, stop, int(counts.sum()), p50, p95, usual_p50, usual_p95, *load)
         spells.append(((counts - usual * spell.jobs / usual.sum()) @ SECONDS_OF_BUCKETS, spell))
-    return tuple(spell for _, spell in sorted(spells, key=lambda each: -each[0])[:_MAX_SPELLS])
+    least = _MIN_SHARE_ADDED * steps.counts.sum(axis=0) @ SECONDS_OF_BUCKETS
+    return tuple(spell for added, spell in sorted(spells, key=lambda each: -each[0])[:_MAX_SPELLS] if added >= least)
 
 
 def _are_slow(steps: Steps, share: float, factor: float) -> Array:
@@ -114,7 +117,8 @@ def _are_slow(steps: Steps, share: float, factor: float) -> Array:
     order = np.flatnonzero(is_known)[np.argsort(times[is_known])]
     usual = times[order[np.searchsorted(np.cumsum(jobs[order]), jobs[order].sum() / 3)]]
     spread = np.median(np.abs(np.diff(np.log(times[is_known])))) / MEDIAN_DEVIATION / 2**0.5
-    beyond = steps.counts[:, factor * usual < SECONDS_OF_BUCKETS].sum(axis=1)
+    limit = max(factor * usual, usual + _TICKS_OF_ROUNDING * steps.measurement.tick_seconds)
+    beyond = steps.counts[:, limit < SECONDS_OF_BUCKETS].sum(axis=1)
     is_sure = beyond - (1 - share) * jobs > ERRORS_OUT / 2 * np.sqrt(share * (1 - share) * jobs)
     # Few slow jobs are evidence only if they are many more than chance would give.
     is_sure &= beyond - (1 - share) * jobs > ERRORS_OUT

@@ -10,7 +10,7 @@ from qnlog.measure.measurement import Measurement
 from qnlog.measure.tables.detail_tables import MIN_JOBS_BEYOND, device_percentiles
 from qnlog.thresholds import NEARLY_ALL
 
-_COLUMNS = ["name", "device", "jobs", "share", "response_time", "p95", "failures", "drops", "service_time"]
+_COLUMNS = ["name", "device", "jobs", "share", "response_time", "p95", "failures", "drops", "not_found", "service_time"]
 _MAX_ROWS = 100
 
 
@@ -59,6 +59,7 @@ def _summed(name: str, rows: pd.DataFrame) -> dict[str, object]:
         "p95": sums[tail] / counts[tail] / SECOND if served >= 20 * MIN_JOBS_BEYOND else np.nan,
         "failures": int(jobs[ending == Ending.FAILED].sum()),
         "drops": int(jobs[~is_served].sum()),
+        "not_found": int(jobs[ending == Ending.NOT_FOUND].sum()),
         "service_time": rows["in_service"].to_numpy()[is_served].sum() / served / SECOND if served else np.nan,
     }
 
@@ -83,6 +84,7 @@ def _by_step(measurement: Measurement) -> pd.DataFrame:
                 "p95": (tails or {}).get("p95"),
                 "failures": round(measurement.failed.sum()) if is_only and measurement.failed is not None else None,
                 "drops": round(np.nansum(flow.drops)),
+                "not_found": 0,
                 "service_time": flow.busy_time.sum() / flow.completed.sum()
                 if flow.busy_from == BusySource.STARTS
                 else np.nan,

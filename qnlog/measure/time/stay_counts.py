@@ -43,4 +43,8 @@ class StayCounts:
 def percentile_of(counts: Array, share: float) -> Array:
     """In seconds, of each row of counts by bucket."""
     so_far = np.cumsum(counts, axis=-1)
-    return SECONDS_OF_BUCKETS[np.argmax(so_far >= share * so_far[..., -1:], axis=-1)]
+    wanted = share * so_far[..., -1:]
+    bucket = np.argmax(so_far >= wanted, axis=-1, keepdims=True)
+    reached, within = (np.take_along_axis(each, bucket, -1) for each in (so_far, counts))
+    past_the_middle = 0.5 - (reached - wanted) / within.clip(1)
+    return (SECONDS_OF_BUCKETS[bucket] * 2 ** (past_the_middle / _PER_OCTAVE))[..., 0]

@@ -41,6 +41,7 @@ def demand_chart(result: Result) -> Chart | None:
         Key("holding time" if has_calls else "demand", PALE, "block"),
         Key("per server, where known", BLUE, "block"),
     ]
+    keys = keys[: 1 if np.isnan(per_server).all() else 2]
     keys += [Key("the bottleneck", RED, "block")] * (RED in colors)
     caption = of_how_many(shown, devices, "busiest")
     if has_calls:

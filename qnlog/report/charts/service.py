@@ -37,7 +37,7 @@ def _response_chart(analysis: LogResult, table: pd.DataFrame) -> Chart:
     ]
     least, most = table["p50"].min(), table[["p50", "p95"]].max().max()
     is_wide = least > 0 and most > _WIDE_RANGE * table["p50"].median()
-    unit, seconds = duration_unit(table["p50"].median() if is_wide else most)
+    unit, seconds = duration_unit((least * most) ** 0.5 if is_wide else most)
     axes = new_axes(y_label=f"Response time ({unit})")
     keys, steps = _draw(axes, analysis, lines, seconds, duration)
     if is_wide:
