@@ -62,7 +62,7 @@ def holds_a_request(lines: pa.Array) -> pa.Array:
 
 def as_routes(requests: pa.Array) -> pa.Array:
     """Anything that is no request gives ""."""
-    paths = pc.replace_substring_regex(requests, r"(?s)[?#].*| +[A-Z]+/[\d.]+$|;[^/\s]*", "")
+    paths = pc.replace_substring_regex(requests, r"(?s)[?#].*| +[A-Z]+/[\d.]+$|;[^/\s?#]*", "")
     if pc.match_substring(paths, "://").true_count:
         paths = pc.replace_substring_regex(paths, rf"^([A-Z]+ )?{_HOST}/?", r"\1/")
     parts = pc.split_pattern(paths, "/")
