@@ -21,6 +21,8 @@ def no_time_spent() -> pd.DataFrame:
 def time_spent_table(log: Log, measurement: Measurement) -> pd.DataFrame:
     """The largest share first. A share includes the time of jobs that were dropped, and the other times do not."""
     table = _by_step(measurement) if log.time_by_name is None else _by_name(log)
+    # One name for every trace says nothing, and its services do.
+    table = _by_step(measurement) if len(table) == 1 and measurement.calls else table
     if table.empty or not table["seconds"].sum():
         return no_time_spent()
     if measurement.failed is None:
