@@ -39,6 +39,7 @@ class DeviceRecord:
     servers_at_least: int | None = None
     size_varied: bool = False
     replicas: int | None = None
+    servers_shown_on: str | None = None
 
 
 @dataclass(frozen=True)
@@ -210,6 +211,7 @@ def _device_record(device: Mapping[str, Any]) -> DeviceRecord:
         servers_basis=str(device["servers_basis"]),
         servers_at_least=_count(device.get("servers_at_least")),
         size_varied=len(pool_sizes(device)) > 1,
+        servers_shown_on=device.get("servers_shown_on"),
         replicas=_count(device.get("replicas")),
         **numbers,
     )

@@ -57,6 +57,8 @@ def _state(history: History, day: date | None, known: list[date]) -> str:
 
 def _day_cells(record: Record) -> list[str]:
     bottleneck = shorten(record.bottleneck, 24) if record.bottleneck else "unknown"
+    if (device := record.devices.get(record.bottleneck or "")) and device.servers_shown_on:
+        bottleneck += f", sized on {device.servers_shown_on}"
     return [rate(record.throughput), duration(record.response_time), bottleneck, percent(record.headroom)]
 
 

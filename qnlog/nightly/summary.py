@@ -2,8 +2,10 @@
 
 import re
 
+import pandas as pd
+
 from qnlog.checks.status import Status
-from qnlog.formatting import UNKNOWN, count, duration, percent, printable, shorten
+from qnlog.formatting import UNKNOWN, count, duration, listing, percent, printable, shorten
 from qnlog.nightly.comparison import Comparison
 from qnlog.nightly.night import Night
 from qnlog.nightly.shift import Shift
@@ -48,10 +50,17 @@ def _points(night: Night) -> list[str]:
         *([] if any(gate.gate == "flow_balance" for gate in night.failed) else [balance]),
         sentences.workload_text(analysis),
         answers.bottleneck_sentences(analysis)[0],
+        *_remembered(analysis.devices),
         *(each for each in change_sentences(night.comparison) if each not in [gate.detail for gate in night.failed]),
         *([night.track_record.summary] if night.track_record.status == TrackStatus.FORETOLD else []),
         night.runway.summary,
     ]
+
+
+def _remembered(devices: pd.DataFrame) -> list[str]:
+    sized = devices.dropna(subset="servers_shown_on")
+    pools = [f"{shorten(str(x.Index), 32)} had {x.servers} on {x.servers_shown_on}" for x in sized.itertuples()]
+    return [f"Load showed no limit, so servers are remembered: {listing(pools, longest=64)}."] if pools else []
 
 
 def night_text(night: Night) -> str:

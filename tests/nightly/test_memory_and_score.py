@@ -49,7 +49,7 @@ def test_a_week_with_a_quiet_day_a_slow_release_and_a_resize(cli):
     assert (app["servers"], app["servers_basis"], app["servers_shown_on"]) == (8, "history", "2026-03-02")
     assert quiet["bottleneck"]["max_throughput"] == approx(8 / 70, rel=0.05)
     assert [gate["status"] for gate in quiet["gates"]] == ["passed"] * 3
-    assert "as seen on 2026-03-02" in Path("reports/2026-03-03/summary.md").read_text()
+    assert "remembered: app had 8 on 2026-03-02" in Path("reports/2026-03-03/summary.md").read_text()
     assert quiet["runway"]["status"] == "too_little_history"
 
     statuses = [each["track_record"]["status"] for each in reports]
