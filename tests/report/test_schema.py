@@ -15,9 +15,8 @@ def closed(schema):
     """The schema allows keys that later releases add. Here none may be left out of it."""
     if not isinstance(schema, dict):
         return schema
-    return {key: closed(each) for key, each in schema.items()} | (
-        {"additionalProperties": False} if "required" in schema else {}
-    )
+    unless_stated = {"additionalProperties": False} if "required" in schema else {}
+    return unless_stated | {key: closed(each) for key, each in schema.items()}
 
 
 def errors_in(report):
