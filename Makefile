@@ -29,6 +29,7 @@ lint: .venv/installed-dev
 samples: .venv/installed-dev
 	$(BIN)/python sample_logs/make_samples.py
 	$(BIN)/python sample_logs/make_traces.py
+	$(BIN)/python sample_logs/make_metrics.py
 
 example: .venv/installed
 	$(BIN)/qnlog report sample_logs/noon-overload.csv --out reports/example

@@ -65,7 +65,7 @@ class Solved(ModelResult, _Writable):
 
 
 def analyze(
-    logs: "PathLike | Iterable[PathLike] | pd.DataFrame | pa.Table",
+    logs: "PathLike | Iterable[PathLike] | pd.DataFrame | pa.Table | None" = None,
     *,
     window: Duration | None = None,
     start: Instant | None = None,
@@ -93,10 +93,13 @@ def analyze(
     target_response: Duration | None = None,
     target: str | Iterable[str] = (),
     scheduler: str | None = None,
+    prometheus: str | None = None,
+    query: Mapping[str, str | Iterable[str]] | None = None,
 ) -> Analysis:
     """Measures a log, checks flow balance, and finds the bottleneck and what-ifs.
 
-    `logs` is a file, folder, glob or s3:// URL, a list of them, a DataFrame or an Arrow table. The keywords are the
+    `logs` is a file, folder, glob or s3:// URL, a list of them, a DataFrame or an Arrow table; with
+    `prometheus` there need be none. The keywords are the
     command line's options, with `start` and `end` for `--from` and `--to`. A duration is seconds, a timedelta or text
     such as "5m". Raises `QnlogError` for input that cannot be used.
     """

@@ -48,6 +48,8 @@ _TYPES: dict[str, tuple[tuple[type, ...], str]] = {
     "target_response": _DURATION,
     "target": _TEXTS,
     "scheduler": _TEXT,
+    "prometheus": _TEXT,
+    "query": ((dict,), 'a table such as { completions = "jobs_total" }'),
     **{name: ((dict,), f"a table headed [{name}]") for name in TABLES},
 }
 _KEYWORD_OF = {"from": "start", "to": "end"}
@@ -68,9 +70,10 @@ def read_config(path: Path) -> tuple[list[str], dict[str, Any], Settings]:
             raise QnlogError(f'{path}: "{key}" is not a key. {home_of(key) or suggest(key, _TYPES)}')
         types, wanted = _TYPES[key]
         texts = value if isinstance(value, list) else value.values() if isinstance(value, dict) else []
-        inner = {"servers": object, "map": str | int}.get(key, object if key in TABLES else str)
+        inner = {"servers": object, "map": str | int, "query": str | list}.get(key, object if key in TABLES else str)
         if not isinstance(value, types) or not all(isinstance(text, inner) for text in texts):
-            raise QnlogError(f"{path}: {key} = {value!r} will not do. Give {wanted}.")
+            shown = "" if key == "prometheus" else f" = {value!r}"
+            raise QnlogError(f"{path}: {key}{shown} will not do. Give {wanted}.")
 
     logs = config.pop("logs", [])
     keywords = {_KEYWORD_OF.get(key, key): value for key, value in config.items() if key not in ("schema", *TABLES)}

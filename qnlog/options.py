@@ -69,6 +69,8 @@ class Options:
     goals: tuple[Goal, ...]
     scheduler: str | None
     stored_roles: frozenset[str]
+    prometheus: str | None = None
+    queries: tuple[tuple[str, str], ...] = ()
     remembered: Mapping[str, RememberedPool] = field(default_factory=dict)
 
     @property
@@ -107,6 +109,8 @@ def make_options(
     target_response: Duration | None = None,
     target: str | Iterable[str] = (),
     scheduler: str | None = None,
+    prometheus: str | None = None,
+    query: Mapping[str, str | Iterable[str]] | None = None,
     stored_roles: Iterable[str] = (),
 ) -> Options:
     options = Options(
@@ -140,7 +144,15 @@ def make_options(
         goals=tuple(parse_goal(text) for text in dict.fromkeys(_as_names(target))),
         scheduler=scheduler or None,
         stored_roles=frozenset(stored_roles),
+        prometheus=_parse_address(prometheus) if prometheus else None,
+        queries=tuple(
+            (role, text)
+            for role, texts in (query or {}).items()
+            for text in ([texts] if isinstance(texts, str) else texts)
+        ),
     )
+    if options.queries and not options.prometheus:
+        raise QnlogError("--query asks a Prometheus, and none is named. Pass --prometheus URL.")
     if options.window is not None and options.window < 0.001:
         raise QnlogError(f"--window {window} is too narrow. Give a width such as 500ms, 5m or 1d.")
     if not 0 <= tolerance < 1:
@@ -215,6 +227,18 @@ def _as_float(value: object) -> float:
 
 def _as_names(values: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(same_name(str(value)) for value in ([values] if isinstance(values, str) else values))
+
+
+def _parse_address(url: str) -> str:
+    """Reports quote it, so it may hold no secret. Nor does any error quote it."""
+    if re.search(r"[@?#]", url):
+        raise QnlogError(
+            "--prometheus: the address holds credentials or a query, which reports would show. Give the address alone, "
+            "and set QNLOG_PROMETHEUS_TOKEN, or QNLOG_PROMETHEUS_USER and QNLOG_PROMETHEUS_PASSWORD."
+        )
+    if not re.fullmatch(r"https?://(?:[\w.-]+|\[[\da-fA-F:]+\])(?::\d{1,5})?(?:/[!-~]*)?", url):
+        raise QnlogError("--prometheus: that is no address. Write it like http://prometheus.example:9090.")
+    return re.sub(r"(?:/api/v1(?:/query\w*)?|/graph)?/*$", "", url, count=1)
 
 
 def _parse_encoding(name: str) -> str:

@@ -197,6 +197,8 @@ def _measured_json(measured: "Measured", **section: object) -> str:
 def _stem(logs: tuple[str, ...], source: "Input") -> str:
     if logs and logs[0] == "-":
         return "stdin"
+    if source.queries and len(source.files) == 1:
+        return "prometheus"
     path = Path(logs[0]).resolve() if logs and Path(logs[0]).is_dir() else Path(source.files[0].name)
     uncompressed = path.with_suffix("") if path.suffix in (".gz", ".bz2", ".zst") else path
     return path.name if path.is_dir() else uncompressed.stem

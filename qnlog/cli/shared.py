@@ -7,6 +7,7 @@ import os
 import sys
 import tempfile
 import traceback
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -102,6 +103,8 @@ _LOG_OPTIONS = (
     click.option(
         "--tolerance", type=float, metavar="SHARE", help="Imbalance that still counts as balanced.  [default: 0.05]"
     ),
+    click.option("--prometheus", metavar="URL", help="Read metrics from this server, alone or beside a log."),
+    click.option("--query", multiple=True, metavar="ROLE=PROMQL", help="The series that play a role. Repeatable."),
     scheduler_option,
 )
 _MODEL_OPTIONS = (
@@ -191,7 +194,7 @@ def measure_given(given: dict[str, Any], in_detail: bool = False) -> "Measured":
     from qnlog.pipeline import read_and_measure
 
     logs, options = read_options(given)
-    if not logs:
+    if not logs and not options.prometheus:
         raise QnlogError("no log to read. Name a file, folder or glob, or - for standard input.")
     return read_and_measure(logs, options, in_detail)
 
@@ -224,6 +227,11 @@ def read_keywords(given: dict[str, Any]) -> tuple[Sequence[str], dict[str, Any]]
         "map": keywords.get("map", {}) | columns,
         "stored_roles": [role for role in keywords.get("stored_roles", ()) if role not in columns],
     }
+    queries = defaultdict(list)
+    for text in flags.pop("query", ()):
+        for role, promql in _pairs([text], "--query", "completions=jobs_total", str.partition).items():
+            queries[role].append(promql)
+    keywords["query"] = keywords.get("query", {}) | queries
     for name, example, split in _PATTERN_FLAGS:
         given_here = _pairs(
             flags.pop(name, ()), f"--{name.replace('_', '-')}", example, split, joins=name in ("keep", "skip")

@@ -38,6 +38,7 @@ _SETTINGS: tuple[tuple[str, str, Any, str], ...] = (
     ("what_if", "what_if", ["load=1.5"], "Scenarios to predict."),
     ("target_response", "target_response", "200ms", "The mean response time to size for."),
     ("target", "target", ["p95=500ms", "lost=2%"], "Service levels to size for."),
+    ("prometheus", "prometheus", "http://127.0.0.1:9090", "A server to read metrics from, alone or beside the logs."),
     ("scheduler", "scheduler", "tcp://127.0.0.1:8786", "A Dask cluster to run on."),
 )
 _NIGHTLY = """
@@ -74,7 +75,8 @@ def _lines(measured: Measured, logs: Sequence[str], given: Mapping[str, Any], fo
 
     formats = {format_to_ask_for(file) for file in files if file.shape != Shape.SAMPLE} or {format_to_ask_for(files[0])}
     yield f"\n# One of {', '.join(FORMAT_NAMES)}. Detected if left out."
-    yield _setting("format", given.get("format", min(formats)), "format" in given or len(formats) == 1)
+    is_sure = len(formats) == 1 and files[0].format not in ("prometheus", "metrics")
+    yield _setting("format", given.get("format", min(formats)), "format" in given or is_sure)
     if log_format := given.get("log_format", measured.log_format):
         yield "# The format of a line. Check it against the server's own configuration."
         yield _setting("log_format", log_format)
@@ -97,6 +99,7 @@ def _lines(measured: Measured, logs: Sequence[str], given: Mapping[str, Any], fo
     ):
         yield f"[{table}]"
         yield from (_setting(name, text, table in given) for name, text in given.get(table, dict([example])).items())
+    yield from _query_table(measured.input.queries, bool(given.get("query")))
     yield from _rename_table(list(device_table(measured.measurement).index), given.get("rename", {}))
     yield from _servers_table(measured, given.get("servers", {}))
     yield _NIGHTLY
@@ -114,6 +117,15 @@ def _guessed(files: Sequence[SourceFile], table: str) -> dict[str, str]:
 def _found_columns(files: Sequence[SourceFile], given: Mapping[str, str]) -> Iterator[str]:
     found = {role: column for file in reversed(files) for role, column in file.columns.items() if role not in given}
     return (_setting(role, column, False) for role, column in found.items())
+
+
+def _query_table(queries: Sequence[tuple[str, str]], were_given: bool) -> Iterator[str]:
+    if queries:
+        yield "\n# The queries that were used. Once any is set here, qnlog looks for no others."
+        yield "[query]"
+    for role in dict(queries):
+        texts = [text for own, text in queries if own == role]
+        yield _setting(role, texts if len(texts) > 1 else texts[0], were_given)
 
 
 def _rename_table(names: list[str], given: Mapping[str, str]) -> Iterator[str]:

@@ -47,7 +47,7 @@ def nightly(
         raise QnlogError(f"{config}: no such file. Write one with qnlog init LOG, or name one with --config.")
     try:
         logs, keywords, settings = read_config(config)
-        if not logs:
+        if not logs and not keywords.get("prometheus"):
             raise QnlogError(f'{config} names no logs. Add a line such as logs = ["logs/*.parquet"].')
     except QnlogError:
         note_trouble(config)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Flag, auto
 
+import numpy as np
 import pyarrow as pa
 
 from qnlog.engine.rows import (
@@ -82,7 +83,10 @@ class SourceFile:
 
 @dataclass(frozen=True)
 class Input:
-    """`rows_read` is `rows_used` plus all of `rows_set_aside`. `examples` has a few rows for each reason."""
+    """`rows_read` is `rows_used` plus all of `rows_set_aside`. `examples` has a few rows for each reason.
+
+    `queries` are those that a Prometheus answered, each after its role.
+    """
 
     files: tuple[SourceFile, ...]
     rows_read: int
@@ -93,6 +97,7 @@ class Input:
     sample_rate: float | None = None
     assumed_units: tuple[str, ...] = ()
     assumed_roles: tuple[str, ...] = ()
+    queries: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -138,6 +143,34 @@ class Tracing:
 
 
 @dataclass(frozen=True)
+class CountedRequests:
+    """What metrics say of whole requests, in the steps between `edges`, and NaN where they say nothing.
+
+    `jobs`, their `seconds` and those that `failed` are by route. `within` counts the jobs that took no longer than each
+    of the `bounds`, by bound and route. `all_within` and `all_failed` are of all routes together. The work of the
+    `unrelated` devices did not follow the requests.
+    """
+
+    edges: Array
+    routes: tuple[str, ...]
+    jobs: Array
+    seconds: Array
+    failed: Array
+    bounds: Array
+    within: Array
+    all_within: Array
+    all_failed: Array | None
+    unrelated: tuple[str, ...] = ()
+
+    def between(self, amounts: Array, edges: Array) -> Array:
+        """Spreads amounts by step over the intervals between other edges."""
+        at = np.interp(edges - self.edges[0], self.edges - self.edges[0], np.arange(len(self.edges)))
+        step = np.minimum(at.astype(int), len(self.edges) - 2)
+        so_far = np.cumsum(amounts, axis=-1, dtype=float)[..., step] - amounts[..., step] * (step + 1 - at)
+        return np.diff(so_far, axis=-1)
+
+
+@dataclass(frozen=True)
 class Log:
     """`codes` and `class_codes` number the names. `counts` is by device and kind of event.
 
@@ -171,6 +204,7 @@ class Log:
     replica_calls: Mapping[tuple[str, str, int], int] = field(default_factory=dict)
     time_by_name: pa.Table | None = None
     names_whole_jobs: bool = True
+    counted_requests: CountedRequests | None = None
 
     @property
     def name(self) -> str:

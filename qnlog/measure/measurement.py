@@ -6,7 +6,7 @@ import numpy as np
 
 from qnlog.engine.rows import NONE, SECOND, Array, Kind, Quantity
 from qnlog.errors import QnlogError, check_name
-from qnlog.ingest.log import Log, Trait
+from qnlog.ingest.log import CountedRequests, Log, Trait
 from qnlog.measure.calls.graph import CallGraph, measure_calls
 from qnlog.measure.curve.bursts import Bursts, find_bursts
 from qnlog.measure.curve.capacity import during_runs, with_curve_capacity
@@ -25,6 +25,7 @@ from qnlog.measure.passes.premises import Premises
 from qnlog.measure.replicas import UPSTREAM, ReplicaSet, alike_upstreams, named_replicas
 from qnlog.measure.system import JobsBasis, Rates, SystemFlow, measure_system
 from qnlog.measure.time.grid import Grid
+from qnlog.measure.time.histograms import stay_counts_of
 from qnlog.measure.time.occupancy import Bins
 from qnlog.measure.time.sample import Detail
 from qnlog.measure.time.stay_counts import StayCounts
@@ -70,6 +71,7 @@ class Measurement:
     replicas: tuple[ReplicaSet, ...] = ()
     bursts: Bursts | None = None
     tick_seconds: float = 0.0
+    counted_requests: CountedRequests | None = None
 
     @property
     def open_seconds(self) -> Array:
@@ -101,6 +103,8 @@ class Measurement:
 
     @property
     def stay_counts(self) -> StayCounts | None:
+        if self.counted_requests:
+            return stay_counts_of(self.counted_requests, self.grid)
         return self.detail.stay_counts if self.detail and self.times_of_jobs else None
 
     def rates_while_open(self, slices: Array) -> Rates:
@@ -244,7 +248,8 @@ def measurement_of(premises: Premises, passed: Passed, given: dict[int, Servers]
         mismatched_ids=[log.devices[code] for code in log.resources if pairing.mismatched[code]],
         has_only_finished_visits=bool(log.visits.rows) and not (log.events.rows or pairing.in_flight_at_end.any()),
         names_servers=log.has_role("server"),
-        tick_seconds=log.clock.tick / SECOND,
+        tick_seconds=log.clock.tick / SECOND * (log.counted_requests is None),
+        counted_requests=log.counted_requests,
         bins=bins,
         opening_hours=opening_hours,
         detail=passed.detail,

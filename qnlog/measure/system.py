@@ -87,6 +87,8 @@ def _job_seconds(resources: list[DeviceFlow], whole_requests: DeviceFlow | None,
     if whole_requests is not None and whole_requests.busy_from not in (None, BusySource.SAMPLES):
         # A whole request waits for nothing, so its start is as good as its arrival.
         return whole_requests.busy_time if np.isnan(whole_requests.arrivals[0]) else whole_requests.area
+    if whole_requests is not None and "area" in whole_requests.watched:
+        return whole_requests.area
     areas = [flow.area for flow in resources if flow.busy_from and not flow.has_only_samples]
     if jobs is not None and not any(flow.drift for flow in resources) and not np.isnan(areas).all():
         return jobs.area

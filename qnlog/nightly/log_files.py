@@ -37,7 +37,7 @@ class LogFiles:
     """Remembers each file's time range by its content, so that rotating it to a new name costs nothing."""
 
     def __init__(self, files: list[str], options: Options, cache: Path) -> None:
-        self._files, self._options = files, options
+        self._files, self._options, self.are_expected = files, options, bool(files)
         self._dates = {file: found for file in files if (found := _date_in(file))}
         self._siblings: dict[str, list[date]] = defaultdict(list)
         for file, day in sorted(self._dates.items(), key=lambda item: item[1]):

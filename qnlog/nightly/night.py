@@ -50,13 +50,15 @@ def analyze_night(day: date, files: LogFiles, options: Options, settings: Settin
     chosen = files.choose(day, wide, margin)
     no_data = f"There is no data for {day} ({options.zone})"
     advice = " ".join(["Check that the logs arrive, and the config's logs and tz.", *chosen.warnings])
-    if not chosen.ranges:
+    if not chosen.ranges and (files.are_expected or not options.prometheus):
         raise NoDataError(f"{no_data}: no log file covers it. {advice}")
     memory = recall(history.days, day, settings.remember_days)
     options = replace(options, start=start, end=end, remembered=memory.pools)
     try:
         measured, absent = measure_day(list(chosen.ranges), options, wide)
-    except NoDataError:
+    except NoDataError as error:
+        if not chosen.ranges:
+            raise NoDataError(f"{no_data}: {error}") from None
         raise NoDataError(f"{no_data}: the logs hold only the days beside it. {advice}") from None
     cautions = [*chosen.warnings, *absent]
     if end > datetime.now(UTC):

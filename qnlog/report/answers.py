@@ -50,7 +50,9 @@ def bottleneck_sentences(result: Result) -> list[str]:
         load = result.system.throughput or baseline.arrival_rate or np.nan
         row = result.devices.loc[suspect].to_dict()
         mean = (known(row.get("holding_time")) or row["demand"]) * load
-        what = "CPUs in use" if row.get("busy_time_from") == BusySource.CPUS else "jobs in service"
+        what = (
+            "CPUs in use" if row.get("busy_time_from") in (BusySource.CPUS, BusySource.SAMPLES) else "jobs in service"
+        )
         or_more = " or more" if isinstance(result, LogResult) and result.input.sample_rate else ""
         peaked = "" if pd.isna(row["servers_at_least"]) else f" and peaked at {whole(row['servers_at_least'])}{or_more}"
         seen = "no limit was seen" if _saw_no_limit(result) else "capacity is unknown"

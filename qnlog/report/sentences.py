@@ -28,6 +28,8 @@ _METHODS = {
 
 def log_name(source: Input) -> str:
     """Many files go by what their names share, or else by their folder."""
+    if source.queries and len(source.files) == 1:
+        return source.files[0].name.partition("//")[2]
     paths = [PurePosixPath(file.name.replace("\\", "/")) for file in source.files]
     if len(paths) <= 2:
         return listing([each.name for each in paths])
@@ -73,12 +75,15 @@ def workload_text(analysis: LogResult) -> str:
     lost = analysis.replay.lost.measured or 0
     is_of_finished = system.response_time == system.served_response_time and analysis.flow_balance.findings
     time_per_job = analysis.devices["residence_time"].max() if is_of_finished else system.response_time or 0
+    lacks_waits = (
+        analysis.devices["response_time"].isna().all() and (analysis.devices["busy_time_from"] != "samples").any()
+    )
     if lost > NOTABLE_LOSSES:
         text += f", and {percent(lost)} of arrivals lost"
         text += f"; response time of those served {duration(system.served_response_time)}"
     elif system.served_response_time and time_per_job > _MOSTLY_UNFINISHED * system.served_response_time:
         text += f"; response time of those finished {duration(system.served_response_time)}"
-    elif system.response_time and analysis.devices["response_time"].isna().all() and not system.served_response_time:
+    elif system.response_time and lacks_waits and not system.served_response_time:
         text += f"; response time {duration(system.response_time)}, without any wait before a job's start"
     else:
         text += f"; response time {duration(system.response_time)}"

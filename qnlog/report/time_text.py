@@ -94,7 +94,7 @@ def _spell_text(result: LogResult, spell: SlowSpell) -> str:
         return f"{text}."
     if spell.with_more_load:
         return f"{text}, with {percent(spell.load_ratio - 1)} more load than around it."
-    return f"{text}, with no more load than around it."
+    return f"{text}, though no more jobs came than around it."
 
 
 def burst_sentences(result: LogResult) -> list[str]:

@@ -60,8 +60,8 @@ def test_running_totals(cli, report, write):
     assert (cpu["utilization"], cpu["throughput"], cpu["completions"]) == (approx(0.4), approx(5), 950)
 
 
-def test_samples_of_two_hosts_under_one_name_are_refused(cli, write):
-    log = write("timestamp,host,device,utilization\n10,a,cpu,0.1\n10,b,cpu,0.9\n20,a,cpu,0.1\n20,b,cpu,0.8\n")
+def test_two_samples_that_no_label_tells_apart_are_refused(cli, write):
+    log = write("timestamp,device,utilization\n10,cpu,0.1\n10,cpu,0.9\n20,cpu,0.1\n20,cpu,0.8\n")
     assert_trouble(cli("report", log), "line 3", "line 2", "--keep")
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 FIRST = date(2026, 3, 2)
 CONFIG = 'logs = ["logs/*"]\nwindow = "1h"\n'
+NO_CHARTS = {f"{place}_charts": [] for place in ("own", "behavior", "trial", "modelled", "plan", "path")}
 
 
 def day_of(number):

@@ -42,6 +42,8 @@ def judge_trust(
     found, method, trial = forecast.bottleneck, choice.chosen.outcome, choice.chosen.trial
     if found.max_throughput is None or isinstance(method, Refusal):
         return Trust(TrustLevel.NONE, "the log gives no ceiling to predict from")
+    if (counted := seen.measurement.counted_requests) and found.device in counted.unrelated:
+        return Trust(TrustLevel.LOW, f"most of the work at {shorten(found.device or '', 24)} is not for the requests")
     if not choice.passed:
         return Trust(TrustLevel.LOW, "no method accounts for the waiting, so only the ceiling and the bounds are given")
     if trial is None:

@@ -68,7 +68,9 @@ def calibrate(fitted: FittedModel, seen: Observations, slices: Array) -> tuple[M
 
     def scaled(logs: Mapping[str, float]) -> Model:
         def scale(job_class: str, device: Device) -> Device:
-            factor = np.exp(logs[device.name]) * shares[device.name].get(job_class, 1) if device.name in logs else 1
+            if device.name not in logs:
+                return device
+            factor = np.exp(logs[device.name]) * shares[device.name].get(job_class, 1)
             return replace(device, wait_factor=float(f"{max(factor, _MIN_FACTOR):.4g}"))
 
         return each_device(model, scale)

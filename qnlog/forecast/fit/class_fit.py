@@ -63,7 +63,9 @@ def fit_classes(
 
     workloads, networks = class_workloads(whole, parts, slices), {}
     for name, part in _with_all_sampled_work(whole, parts, slices).items():
-        own = fit_network(part, slices, workloads[name], is_unbalanced, blend.slowdowns)
+        own = fit_network(
+            replace(part, replicas=whole.replicas), slices, workloads[name], is_unbalanced, blend.slowdowns
+        )
         if not isinstance(own, Refusal):
             networks[name] = as_one_class(own.model)
         elif max(_work(part, slices) / _work(whole, slices), done[name] / sum(done.values())) > _NEGLIGIBLE_SHARE:

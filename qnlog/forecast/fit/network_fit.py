@@ -54,7 +54,10 @@ def fit_network(
             # Jobs stuck in a backlog have paid only some of their visits, so count those of the jobs that finished.
             visits = measurement.visits_per_whole_job.get(flow.name) or visits
         servers = flow.servers.count if flow.servers.is_capacity_known else None
-        devices.append(Device(flow.name, float(service_time), float(visits), servers))
+        # Replicas have a queue each. Near saturation, jobs wait that many times as long as in one shared queue.
+        queues = next((each.count for each in measurement.replicas if each.name == flow.name), 1)
+        factor = float(queues) if flow.has_only_samples and servers else 1.0
+        devices.append(Device(flow.name, float(service_time), float(visits), servers, wait_factor=factor))
         if servers and flow.servers.varies:
             mean = flow.servers.seconds(measurement.grid)[slices].sum() / measurement.open_seconds[slices].sum()
             devices[-1] = replace(devices[-1], servers=1, speeds=(*range(1, ceil(mean)), round(float(mean), 6)))

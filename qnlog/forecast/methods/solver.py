@@ -71,7 +71,7 @@ class Solver(Method):
 
     @property
     def guesses(self) -> tuple[str, ...]:
-        devices = as_one_class(self.fitted.model).devices
+        devices = [each for each in as_one_class(self.fitted.model).devices if each.name not in self.fitted.slowdowns]
         factors = [f"{shorten(d.name, 32)} {number(d.wait_factor)}" for d in devices if abs(d.wait_factor - 1) > 0.01]
         scaled = f"Waits were scaled to match the log's variability, by these factors: {listing(factors, most=6)}."
         measured = (

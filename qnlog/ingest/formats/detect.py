@@ -10,7 +10,7 @@ from pathlib import Path
 from qnlog.errors import QnlogError
 from qnlog.ingest.by_values.readings import Readings
 from qnlog.ingest.files.encoding import TextFile, as_utf8, text_file
-from qnlog.ingest.formats import any_lines
+from qnlog.ingest.formats import any_lines, metrics
 from qnlog.ingest.formats.containers import json_array, json_text, ltsv
 from qnlog.ingest.formats.containers.csv_header import is_tabular
 from qnlog.ingest.formats.containers.delimited import open_csv
@@ -96,7 +96,11 @@ def _open_text(file: TextFile, name: str, options: Options) -> Table:
     is_claimed = (
         asked and asked.claims and asked.claims(table, True) and not (asked.text and asked.text.recognizes(head))
     )
-    if is_claimed or samples.recognizes(table, options.columns):
+    if (
+        is_claimed
+        or samples.recognizes(table, options.columns)
+        or (asked in (None, metrics.FORMAT) and metrics.claim(table, bool(asked), options.columns))
+    ):
         return table
     known_columns = sum(is_known_column(each, options.columns) for each in table.column_names)
     reader = _reader_for(
@@ -167,13 +171,16 @@ def _reader_for(head: str, options: Options, is_json: bool, is_table: bool) -> T
 def by_columns(table: Table, options: Options) -> Table:
     """The table, marked with the format that its columns show."""
     asked = FORMATS.get(options.format or "")
-    if table.format in FORMATS or asked in (TABLE, SPANS) or samples.recognizes(table, options.columns):
+    if table.format in FORMATS or asked in (TABLE, SPANS):
         return table
+    mapped = {role: column for role, column in options.columns.items() if find_column(table, column)}
+    if samples.recognizes(table, mapped):
+        return metrics.claim(table, asked is metrics.FORMAT, mapped) or table
     for each in FORMATS.values():
         may_claim = each is asked or each.holds_counters or not (asked and asked.claims)
         if each.claims and may_claim and (claimed := each.claims(table, each is asked)):
             return claimed
-    return table
+    return metrics.claim(table, asked is metrics.FORMAT, mapped) or table
 
 
 def format_of(table: Table, options: Options) -> Format:

@@ -16,9 +16,11 @@ from qnlog.ingest.formats import (
     known_servers,
     load_generators,
     locust,
+    metrics,
     nginx,
     otlp,
     postgresql,
+    prometheus,
     sacct,
     sadf,
     series,
@@ -36,6 +38,8 @@ from qnlog.ingest.shapes import samples, spans
 TABLE = Format("table", find_layout, columns=USUAL_COLUMNS)
 SAMPLES = Format("samples", samples.lay_out, columns=SAMPLE_COLUMNS, holds_counters=True, can_be_asked_for=False)
 SPANS = Format("spans", spans.lay_out, columns=SPAN_COLUMNS)
+
+METRICS = (metrics.FORMAT, prometheus.FORMAT)
 
 # Where several recognize a file, the first has it.
 FORMATS = {
@@ -72,6 +76,8 @@ FORMATS = {
         swf.FORMAT,
         sadf.FORMAT,
         vmstat.FORMAT,
+        prometheus.FORMAT,
+        metrics.FORMAT,
         SAMPLES,
         any_lines.FORMAT,
         TABLE,

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qnlog.engine.rows import SECOND, Rows
+from qnlog.engine.rows import SECOND, Array, Rows
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.formats.containers.lines import read_lines, reject
 from qnlog.ingest.formats.format import Format, TextReader
@@ -23,6 +23,8 @@ from qnlog.options import Options
 
 _HEADER = r"(?m)^\s*r\s+b\s+swpd\s.*\bus\s+sy\s+id\s+wa\b.*"
 _TIME = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
+# With no terminal, vmstat takes a screen to hold a little over this many.
+_ROWS_ON_A_SCREEN = 20
 
 
 def _recognizes(head: str) -> bool:
@@ -36,20 +38,35 @@ def _open(file: TextFile, name: str, options: Options) -> Table:
     pattern += rf"\s(?P<timestamp>{_TIME})\s*$" if is_timed else "$"
 
     def read(columns: list[str]) -> Iterator[RawBatch]:
-        rows_so_far = 0
-        for lines, numbers in read_lines(file, name):
-            fields = pc.extract_regex(lines, pattern)
-            is_row = as_numpy(fields.is_valid())
-            is_header = as_numpy(pc.match_substring_regex(lines, r"^\s*(procs\s|r\s+b\s)"))
-            place, rows_so_far = rows_so_far + np.cumsum(is_row), rows_so_far + int(is_row.sum())
-            left_out = {reasons.REPEATED_HEADER: is_header, reasons.SINCE_BOOT: is_row & (place == 1)}
-            rejected = [Rejected(why, numbers[at], lines.filter(at)) for why, at in left_out.items() if at.any()]
-            rejected += reject(lines.filter(~is_row & ~is_header), numbers[~is_row & ~is_header])
-            used = is_row & (place > 1)
-            values = {each.name: fields.filter(used).field(each.name) for each in fields.type}
-            yield RawBatch({"row": pa.array(place[used] - 1)} | values, numbers[used], rejected)
+        """A day of samples is small, and only all of them show where runs begin."""
+        blocks = list(read_lines(file, name))
+        lines, numbers = pa.concat_arrays([each for each, _ in blocks]), np.concatenate([each for _, each in blocks])
+        fields = pc.extract_regex(lines, pattern)
+        is_row = as_numpy(fields.is_valid())
+        is_header = as_numpy(pc.match_substring_regex(lines, r"^\s*(procs\s|r\s+b\s)"))
+        is_since_boot = np.zeros(len(lines), bool)
+        is_since_boot[is_row] = _begin_runs(np.diff(np.cumsum(is_header)[is_row], prepend=0) > 0, fields.filter(is_row))
+        left_out = {reasons.REPEATED_HEADER: is_header, reasons.SINCE_BOOT: is_since_boot}
+        rejected = [Rejected(why, numbers[at], lines.filter(at)) for why, at in left_out.items() if at.any()]
+        rejected += reject(lines.filter(~is_row & ~is_header), numbers[~is_row & ~is_header])
+        used = is_row & ~is_since_boot
+        values = {each.name: fields.filter(used).field(each.name) for each in fields.type}
+        yield RawBatch({"row": pa.array(np.arange(used.sum()) + 1)} | values, numbers[used], rejected)
 
     return Table(name, "vmstat", ["timestamp" if is_timed else "row", "id", "wa"], read, "line")
+
+
+def _begin_runs(follows_a_header: Array, fields: pa.Array) -> Array:
+    """Each run begins with the average since boot. One long run repeats its header too, once a screen."""
+    begins = np.arange(len(follows_a_header)) == 0
+    if follows_a_header.sum() < 2:
+        return begins
+    if np.median(np.diff(np.flatnonzero(follows_a_header))) < _ROWS_ON_A_SCREEN:
+        return begins | follows_a_header
+    if "timestamp" not in [each.name for each in fields.type]:
+        return begins
+    gaps = np.diff(as_numpy(fields.field("timestamp").cast(pa.timestamp("s")).cast(pa.int64())), prepend=0)
+    return begins | follows_a_header & (np.abs(gaps - np.median(gaps)) > 1)
 
 
 def _lay_out(table: Table, given: Mapping[str, str]) -> Decoder:

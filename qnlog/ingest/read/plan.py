@@ -1,6 +1,6 @@
 """How each table will be read: its layout and its filters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from qnlog.errors import QnlogError
@@ -9,12 +9,13 @@ from qnlog.ingest.by_values.roles import find_layout
 from qnlog.ingest.formats import any_lines
 from qnlog.ingest.formats.detect import format_of
 from qnlog.ingest.formats.format import Format
-from qnlog.ingest.formats.registry import NAME, TABLE
+from qnlog.ingest.formats.registry import METRICS, NAME, SAMPLES, TABLE
 from qnlog.ingest.log import Shape
 from qnlog.ingest.naming.tally import Naming
 from qnlog.ingest.read.borrowed_headers import borrow_headers
 from qnlog.ingest.read.converter import Source
 from qnlog.ingest.read.units import check_columns_told, with_units
+from qnlog.ingest.shapes import samples
 from qnlog.ingest.table.filters import RowFilter
 from qnlog.ingest.table.layout import NO_COLUMN, VISIT_TIMES, column_for, find_column
 from qnlog.ingest.table.raw_table import Table
@@ -33,25 +34,28 @@ def plan_sources(tables: Sequence[Table], options: Options, is_whole: bool = Tru
     kinds = [each.name for each in formats]
     has_samples = not is_whole or any(each.holds_counters for each in formats)
 
-    def is_for(kind: str, column: str) -> bool:
-        having = {each for each, table in zip(kinds, tables, strict=True) if find_column(table, column)}
-        return kind in having or (is_whole and not having)
-
-    applies = {
-        (kind, column): is_for(kind, column)
-        for kind in set(kinds)
-        for column in (*options.columns.values(), *options.keep, *options.skip)
-    }
+    asked = (*options.columns.values(), *options.keep, *options.skip)
+    having = {name: {kind for kind, x in zip(kinds, tables, strict=True) if find_column(x, name)} for name in asked}
+    settled = {name for table in tables for name in table.filtered_by}
+    # No file has these. They may be roles, and are otherwise mistakes that each file is to point out.
+    stray = {name for name in asked if is_whole and not having[name]} - settled
     sources = []
     namings: dict[tuple[str, ...], Naming | None] = {}
     for table, kind, format in zip(tables, kinds, formats, strict=True):
+        present = {name for name in asked if find_column(table, name)}
+        # Each file of metrics has labels of its own.
+        own = stray | (present if format in METRICS else {name for name in asked if kind in having[name]})
         given = {
             role: column if column == NO_COLUMN else column_for(table, column, f"--map {role}")
             for role, column in options.columns.items()
-            if applies[kind, column] and (column != NO_COLUMN or format is TABLE)
+            if column in own and (column != NO_COLUMN or format is TABLE)
         }
         named_by = given.pop(NAME, None)
-        decoder = find_layout(table, given, has_samples) if format is TABLE else format.lay_out(table, given)
+        if format is SAMPLES:
+            # Rows that are left out must not decide whether the rest are percentages.
+            decoder = samples.lay_out(table, given, _filters(table, options, {}, present))
+        else:
+            decoder = find_layout(table, given, has_samples) if format is TABLE else format.lay_out(table, given)
         layout = with_units(
             table, decoder.layout, options, may_hold_dates=format is TABLE or format is any_lines.FORMAT
         )
@@ -65,14 +69,7 @@ def plan_sources(tables: Sequence[Table], options: Options, is_whole: bool = Tru
         for column in layout.columns.values():
             if table.column_names.count(column) > 1:
                 raise QnlogError(f'{table.name}: the header has two columns named "{column}". Rename or remove one.')
-        filters = [
-            RowFilter(
-                find_column(table, name) or layout.columns.get(name) or column_for(table, name, flag), text, keeps
-            )
-            for flag, keeps, patterns in (("--keep", True, options.keep), ("--skip", False, options.skip))
-            for name, text in patterns.items()
-            if applies[kind, name]
-        ]
+        filters = _filters(table, options, layout.columns, own)
         table.forget_first_rows()
         sources.append(Source(table, format, layout, decoder.decode, filters))
     if (
@@ -85,6 +82,16 @@ def plan_sources(tables: Sequence[Table], options: Options, is_whole: bool = Tru
         return sources
     check_columns_told([(source.table, source.layout) for source in sources], options)
     return _with_maps_checked(sources, options)
+
+
+def _filters(table: Table, options: Options, columns: Mapping[str, str], names: set[str]) -> list[RowFilter]:
+    """A filter names a column, or one of the roles in `columns`."""
+    return [
+        RowFilter(find_column(table, name) or columns.get(name) or column_for(table, name, flag), text, keeps)
+        for flag, keeps, patterns in (("--keep", True, options.keep), ("--skip", False, options.skip))
+        for name, text in patterns.items()
+        if name in names and name not in table.filtered_by
+    ]
 
 
 def _format_of(table: Table, options: Options) -> Format:

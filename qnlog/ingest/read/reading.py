@@ -8,12 +8,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qnlog.engine.rows import NEVER
+from qnlog.engine.rows import NEVER, NONE
 from qnlog.engine.spool import Spool
-from qnlog.errors import NoDataError
+from qnlog.errors import NoDataError, QnlogError
 from qnlog.ingest.by_values.refusals import UnsettledError
 from qnlog.ingest.formats.registry import TABLE, check_format, check_roles
 from qnlog.ingest.log import Log
+from qnlog.ingest.parse.timestamps import period_asked_for
 from qnlog.ingest.read.advice import with_tried_advice
 from qnlog.ingest.read.converter import Source
 from qnlog.ingest.read.draining import Drain, Receiver, may_drain, traits_of
@@ -24,11 +25,14 @@ from qnlog.ingest.read.pools import settle_pools
 from qnlog.ingest.read.row_groups import Shortcut
 from qnlog.ingest.read.second_pass import SecondPass
 from qnlog.ingest.read.sources import open_tables, paths_in
+from qnlog.ingest.read.time_range import time_range
 from qnlog.ingest.read.validation import validate_log, validate_rows
+from qnlog.ingest.shapes.metrics.join import join_metrics
 from qnlog.ingest.shapes.sample_series import join_samples, with_whole_requests
 from qnlog.ingest.shapes.tracing.join import join_spans
 from qnlog.ingest.table.filters import check_patterns
 from qnlog.ingest.table.log_builder import LogBuilder, TimeRange
+from qnlog.ingest.table.raw_table import Table
 from qnlog.options import Options
 
 
@@ -48,12 +52,28 @@ def open_log(logs: Any, options: Options) -> Iterator[OpenedLog]:
     # They may be given as a generator.
     logs = list(logs) if isinstance(logs, Iterator) and not hasattr(logs, "read") else logs
     with tempfile.TemporaryDirectory(prefix="qnlog-") as scratch:
-        tables, passed_over = open_tables(logs, Path(scratch), options)
+        is_only_a_server = options.prometheus and (logs is None or (isinstance(logs, list | tuple) and not logs))
+        tables, passed_over = ([], []) if is_only_a_server else open_tables(logs, Path(scratch), options)
+        tables += [_from_prometheus(tables, options)] if options.prometheus else []
         try:
             sources = plan_sources(tables, options)
         except UnsettledError as error:
             raise with_tried_advice(error, paths_in(logs), options) from None
         yield OpenedLog(sources, passed_over)
+
+
+def _from_prometheus(tables: list[Table], options: Options) -> Table:
+    """Beside a log, the period is that log's unless it is given."""
+    from qnlog.ingest.prometheus.fetch import open_prometheus
+
+    start, end = period_asked_for(options)
+    if start == NONE or end == NEVER:
+        if not (ranges := [found for each in tables if (found := time_range(each, options))]):
+            raise QnlogError("--prometheus needs a period. Pass --from and --to, such as --from 2026-03-04T00:00.")
+        start, end = min(ranges)[0] if start == NONE else start, max(x for _, x in ranges) if end == NEVER else end
+    if start >= end:
+        raise QnlogError(f"--from {options.start} is not before --to {options.end}. Swap or correct them.")
+    return open_prometheus(options, (start, end), wants_requests=not tables)
 
 
 @contextmanager
@@ -81,6 +101,7 @@ def read_log(
             )
         settle_pools(builder, [source.layout for source in sources if source.format is TABLE], options)
         sample_rate = join_spans(builder, options)
+        join_metrics(builder, options)
         join_samples(builder, options)
         validate_rows(account, options)
         if within and builder.first == NEVER:

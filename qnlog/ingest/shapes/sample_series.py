@@ -141,7 +141,7 @@ def _without_totals(log: LogBuilder, rows: Rows, name: str, servers: int | None)
     only_rises = len(steps) >= _SAMPLES_TO_SHOW_A_TOTAL and (steps >= 0).all() and (steps > 0).mean() > 0.5
     if (
         only_rises
-        and not rows["traits"][0] & SampleTrait.BUSY_TOTAL
+        and not rows["traits"][0] & (SampleTrait.BUSY_TOTAL | SampleTrait.CONVERTED)
         and rows["busy_time"][-1] > _HOLE * (servers or 1) * gaps.max()
     ):
         raise QnlogError(
@@ -193,7 +193,11 @@ def _add_amounts(log: LogBuilder, code: int, rows: Rows, inside: Array, given: i
         busy = np.fmax(rows["utilization"], np.fmin(busy, rows["queue_length"]))
         if servers is None and np.nansum(busy):
             notes.add("disk", name)
-    elif servers is None and at_least <= 1 and name != SYSTEM and not np.isnan(busy).all():
+    elif (
+        servers is None
+        and at_least <= 1
+        and not (traits & SampleTrait.UNKNOWN_CORES or name == SYSTEM or np.isnan(busy).all())
+    ):
         servers = 1
         notes.add("one server", name)
 

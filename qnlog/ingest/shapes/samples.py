@@ -1,7 +1,7 @@
 """A counter sample a row: what a device did in the interval that ends at the timestamp."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from enum import IntFlag
 from functools import partial
 
@@ -16,7 +16,7 @@ from qnlog.ingest.parse.values import as_floats, as_text, mostly_event_words
 from qnlog.ingest.parse.vocabulary import SAMPLE_COLUMNS, USUAL_COLUMNS, plain
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import Cells, Decoder
-from qnlog.ingest.table.filters import matching
+from qnlog.ingest.table.filters import RowFilter, matching
 from qnlog.ingest.table.layout import VISIT_TIMES, Layout, columns_for, find_column, require, with_date
 from qnlog.ingest.table.raw_table import Table
 
@@ -33,8 +33,11 @@ class SampleTrait(IntFlag):
     COMPLETIONS_TOTAL = 8
     ARRIVALS_TOTAL = 16
     UNTIMED = 32  # Its times only number the rows, a second apart.
+    UNKNOWN_CORES = 64  # It is the CPU time of a program, which may have any number of cores.
+    CONVERTED = 128  # It is from metrics, whose kind is known already.
 
 
+SAMPLE_VALUES = ("busy_time", "utilization", "completions", "arrivals", "queue_length", "servers")
 TOTALS = {
     "busy_time": SampleTrait.BUSY_TOTAL,
     "completions": SampleTrait.COMPLETIONS_TOTAL,
@@ -55,7 +58,11 @@ def recognizes(table: Table, mapped: Mapping[str, str]) -> bool:
     return not any(mostly_event_words(each[:1000]) for each in texts if not pa.types.is_nested(each.type))
 
 
-def lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
+def usual_columns(table: Table) -> dict[str, str]:
+    return columns_for(table, {}, _USUAL)
+
+
+def lay_out(table: Table, given: Mapping[str, str], filters: Sequence[RowFilter] = ()) -> Decoder:
     columns = columns_for(table, given, _USUAL)
     if "busy_time" in columns and "utilization" in columns:
         del columns["busy_time" if "utilization" in given else "utilization"]
@@ -70,16 +77,17 @@ def lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
         traits |= trait if plain(columns.get(role, "")).endswith("total") else 0
     scale, guesses = 1.0, []
     if "utilization" in columns:
-        scale = 0.01 if _PERCENT.search(busy_column) or _holds_percentages(table, columns) else 1.0
+        scale = 0.01 if _PERCENT.search(busy_column) or _holds_percentages(table, columns, filters) else 1.0
         guesses.append(f'"{busy_column}" was read as {"a share of 1" if scale == 1 else "a percentage"}.')
     return Decoder(Layout(Shape.SAMPLE, columns, guesses, device), partial(_decode, traits=traits, scale=scale))
 
 
-def _holds_percentages(table: Table, columns: Mapping[str, str]) -> bool:
-    """A row of totals has no timestamp, and does not count."""
-    for batch in table.read([columns["timestamp"], columns["utilization"]]):
+def _holds_percentages(table: Table, columns: Mapping[str, str], filters: Sequence[RowFilter]) -> bool:
+    """A row of totals has no timestamp, and does not count. Nor does one that is filtered out."""
+    for batch in table.read(list({columns["timestamp"], columns["utilization"], *(each.column for each in filters)})):
         timestamps, values = (as_text(batch.columns[columns[role]]) for role in ("timestamp", "utilization"))
-        values = values.filter(pc.match_substring_regex(timestamps, r"^\d|\d:\d\d"))
+        passes = [matching(batch.columns[each.column], each.pattern) == each.keeps for each in filters]
+        values = values.filter(np.logical_and.reduce([matching(timestamps, r"\d.*|.*\d:\d\d.*"), *passes]))
         if (as_floats(values) > _MAX_SHARE).any() or pc.ends_with(values, "%").true_count:
             return True
     return False
@@ -99,14 +107,13 @@ def _decode(cells: Cells, traits: int, scale: float) -> Iterator[Rows]:
 
 def sample_rows(cells: Cells, time: Array, seconds: Array, device: Array, traits: int | Array, values: Rows) -> Rows:
     """The rows that can be used. What `values` leaves out is NaN."""
-    names = ("busy_time", "utilization", "completions", "arrivals", "queue_length", "servers")
     is_given = (seconds > 0) & (seconds < 1e9)
     rows = {
         "time": time,
         "interval": np.where(is_given, np.rint(np.where(is_given, seconds, 0) * SECOND).astype(np.int64), NONE),
         "device": device,
-        "traits": np.broadcast_to(np.asarray(traits, np.int8), cells.size),
+        "traits": np.broadcast_to(np.asarray(traits, np.int16), cells.size),
         "place": cells.places,
-        **{name: values.get(name, np.full(cells.size, np.nan)) for name in names},
+        **{name: values.get(name, np.full(cells.size, np.nan)) for name in SAMPLE_VALUES},
     }
     return take(rows, cells.account(rows))

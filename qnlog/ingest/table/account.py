@@ -78,4 +78,5 @@ class Account:
             sample_rate=sample_rate,
             assumed_units=tuple(dict.fromkeys(self.assumptions)),
             assumed_roles=tuple(dict.fromkeys(self.assumed_roles)),
+            queries=tuple(query for table in self._tables for query in table.queries),
         )

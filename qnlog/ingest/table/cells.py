@@ -232,10 +232,14 @@ class Cells:
     def usable(self) -> Array:
         return reduce(np.logical_and, (~fault.rows for fault in self._faults), np.ones(self.size, bool))
 
-    def account(self, rows: Rows) -> Array:
-        """Enters each row in the row counts, and returns which are to be used."""
+    def account(self, rows: Rows, may_repeat: bool = False) -> Array:
+        """Enters each row in the row counts, and returns which are to be used.
+
+        Rows that `may_repeat` those of another file say too little to be compared with them.
+        """
         self.set_aside(reasons.MISSING_DEVICE, rows["device"] == NO_DEVICE, "device")
-        self.set_aside(reasons.REPEATED, self._file.find_repeated(rows, self.usable), self.layout.time_roles[0])
+        if not may_repeat:
+            self.set_aside(reasons.REPEATED, self._file.find_repeated(rows, self.usable), self.layout.time_roles[0])
         used, row_counts = self.usable, self.log.account.row_counts
         row_counts.rows_used += int(np.count_nonzero(used))
         is_clean = used.all()

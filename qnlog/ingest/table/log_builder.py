@@ -1,6 +1,6 @@
 """A log while it is being read. `finish` gives the read-only `Log`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -24,7 +24,7 @@ from qnlog.engine.rows import (
     with_usual_columns,
 )
 from qnlog.engine.spool import Spool
-from qnlog.ingest.log import MAX_CLASS_NAMES, SYSTEM, Clock, Log, ReportedBusyTime, Tracing, Trait
+from qnlog.ingest.log import MAX_CLASS_NAMES, SYSTEM, Clock, CountedRequests, Log, ReportedBusyTime, Tracing, Trait
 from qnlog.ingest.naming.tally import NameTally
 from qnlog.ingest.table.account import Account
 
@@ -36,7 +36,7 @@ TimeRange = tuple[int, int]
 
 @dataclass
 class LogBuilder:
-    """`spans` and `samples` hold rows until every file is read.
+    """`spans` and `samples` hold rows until every file is read, and `points` the times and values of each metric.
 
     Only rows that reach into `within` are kept, if it is given; `reach` is then that of all the rows.
     """
@@ -49,6 +49,9 @@ class LogBuilder:
     calls: Spool = field(default_factory=Spool)
     tracing: Tracing | None = None
     account: Account = field(default_factory=Account)
+    points: dict[tuple[tuple[str, str], ...], list[tuple[Array, Array]]] = field(default_factory=dict)
+    counted_requests: CountedRequests | None = None
+    traits: Trait = Trait.NONE
     names: NameTally = field(default_factory=NameTally)
     codes: dict[str, int] = field(default_factory=dict)
     class_codes: dict[str, int] = field(default_factory=dict)
@@ -92,6 +95,13 @@ class LogBuilder:
             return
         self.cover(int(time.min()), int(time.max()))
         self.clock = replace(self.clock, tick=tick_of(time, self.clock.tick))
+
+    def add_points(self, labels: Mapping[str, str], times: Array, values: Array) -> None:
+        if self.within:
+            kept = self._reaching_into({"time": times, "value": values}, *self.within)
+            times, values = kept["time"], kept["value"]
+        if len(times):
+            self.points.setdefault(tuple(sorted(labels.items())), []).append((times, values))
 
     def take_out(self, spool: Spool) -> Iterator[Rows]:
         """The batches of `events` or `visits`, which the log has no more unless they are added again."""
@@ -174,7 +184,8 @@ class LogBuilder:
             first=self.first,
             last=self.last,
             clock=self.clock,
-            traits=traits,
+            traits=traits | self.traits,
+            counted_requests=self.counted_requests,
             input=self.account.as_input(sample_rate),
             warnings=tuple(self.account.warnings),
             log_format=self.account.log_format,

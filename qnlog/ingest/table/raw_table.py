@@ -81,6 +81,7 @@ class Table:
 
     `splits`, where the format allows it, give the same rows as `read`. `header` is what the file says of itself, and
     `dialect` what its format found out in opening it. If it `is_seekable`, its splits can be listed without being read.
+    One from a server has its `queries`, and those may have been `filtered_by` some labels of --keep and --skip already.
     """
 
     name: str
@@ -100,6 +101,8 @@ class Table:
     dialect: Any = None
     is_seekable: bool = False
     size_in_bytes: int = 1
+    queries: tuple[tuple[str, str], ...] = ()
+    filtered_by: frozenset[str] = frozenset()
     _first_rows: dict[str, pa.Array] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     def place(self, position: int, word: str | None = None) -> str:

@@ -43,7 +43,9 @@ OTHER_RECORD = "a record of something other than a request"
 UPGRADED = "WebSocket or other upgraded connection"
 PART_OF_A_QUERY = "parsing or binding, added to its query"
 SINCE_BOOT = "average since boot"
+NO_VALUE = "no value"
 NOT_DATA = (
+    NO_VALUE,
     UPGRADED,
     PART_OF_A_QUERY,
     OTHER_RECORD,

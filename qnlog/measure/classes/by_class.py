@@ -13,11 +13,13 @@ from qnlog.ingest.log import MAX_CLASS_NAMES, BusySource, Log
 from qnlog.measure.classes.class_demands import share_sampled_devices
 from qnlog.measure.classes.class_logs import MAX_CLASSES, OTHERS, split_by_class
 from qnlog.measure.classes.class_service import service_in_turn
+from qnlog.measure.classes.counted_classes import counted_classes
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.servers import Servers, ServersBasis
 from qnlog.measure.measurement import Measurement, measurement_of
 from qnlog.measure.passes.from_spools import pass_over_spools
 from qnlog.measure.passes.premises import Premises
+from qnlog.measure.system import JobsBasis
 
 _MAX_CELLS = 10_000_000
 # Visits repaired apart, and then together, differ by up to this share.
@@ -34,6 +36,8 @@ class Classes:
 
 
 def measure_classes(log: Log, whole: Measurement) -> Classes:
+    if log.counted_requests and log.class_codes and whole.system.basis != JobsBasis.NONE:
+        return Classes(*share_sampled_devices(log, whole, counted_classes(log.counted_requests, whole)))
     if not log.class_codes or not log.counts.any():
         return Classes()
     if len(log.class_codes) > MAX_CLASS_NAMES:

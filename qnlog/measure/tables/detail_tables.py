@@ -13,6 +13,7 @@ from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.service_times import Behavior
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.system import JobsBasis
+from qnlog.measure.time.histograms import in_period, percentile_within
 from qnlog.measure.time.sample import OUTSIDE, Detail
 
 _PERCENTS = (50, 90, 95, 99)
@@ -38,6 +39,9 @@ def device_percentiles(detail: Detail, name: str) -> dict[str, float | None] | N
 
 
 def system_percentiles(measurement: Measurement) -> dict[str, float | None] | None:
+    if (counted := measurement.counted_requests) and len(counted.bounds):
+        within = in_period(counted, counted.all_within, measurement.grid)
+        return {f"p{each}": percentile_within(counted.bounds, within, each / 100) for each in _PERCENTS}
     return percentiles(*times) if (times := measurement.times_of_jobs) else None
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from qnlog.engine.rows import SECOND
-from qnlog.ingest.log import SYSTEM, BusySource, Log
-from qnlog.ingest.naming.tally import OTHERS, Ending
+from qnlog.ingest.log import SYSTEM, BusySource, CountedRequests, Log
+from qnlog.ingest.naming.tally import OTHERS, UNNAMED, Ending
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.tables.detail_tables import MIN_JOBS_BEYOND, device_percentiles
+from qnlog.measure.time.histograms import in_period, percentile_within
 from qnlog.thresholds import NEARLY_ALL
 
 _COLUMNS = ["name", "device", "jobs", "share", "response_time", "p95", "failures", "drops", "not_found", "service_time"]
@@ -21,6 +22,7 @@ def no_time_spent() -> pd.DataFrame:
 def time_spent_table(log: Log, measurement: Measurement) -> pd.DataFrame:
     """The largest share first. A share includes the time of jobs that were dropped, and the other times do not."""
     table = _by_step(measurement) if log.time_by_name is None else _by_name(log)
+    table = _by_route(log.counted_requests, measurement) if log.counted_requests else table
     # One name for every trace says nothing, and its services do.
     table = _by_step(measurement) if len(table) == 1 and measurement.calls else table
     if table.empty or not table["seconds"].sum():
@@ -64,6 +66,27 @@ def _summed(name: str, rows: pd.DataFrame) -> dict[str, object]:
         "not_found": int(jobs[ending == Ending.NOT_FOUND].sum()),
         "service_time": rows["in_service"].to_numpy()[is_served].sum() / served / SECOND if served else np.nan,
     }
+
+
+def _by_route(counted: CountedRequests, measurement: Measurement) -> pd.DataFrame:
+    jobs, seconds, failed = (
+        in_period(counted, x, measurement.grid) for x in (counted.jobs, counted.seconds, counted.failed)
+    )
+    within = in_period(counted, counted.within, measurement.grid) if len(counted.bounds) else np.zeros((0, len(jobs)))
+    return pd.DataFrame(
+        {
+            "name": name,
+            "device": None,
+            "jobs": round(jobs[row]),
+            "seconds": seconds[row],
+            "response_time": seconds[row] / jobs[row],
+            "p95": percentile_within(counted.bounds, within[:, row], 0.95),
+            "failures": None if np.isnan(failed[row]) else round(failed[row]),
+            **{"drops": 0, "not_found": 0, "service_time": np.nan},
+        }
+        for row, name in enumerate(counted.routes)
+        if jobs[row] > 0 and counted.routes != (UNNAMED,)
+    )
 
 
 def _by_step(measurement: Measurement) -> pd.DataFrame:

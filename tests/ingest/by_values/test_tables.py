@@ -210,9 +210,11 @@ def test_dates_of_fourteen_digits_are_no_epoch(report, write):
     assert (found["system"]["response_time"], found["period"]["start"]) == (20, "2026-03-14T09:59:50+00:00")
 
 
-def test_means_for_each_minute_are_no_jobs(cli, write):
+def test_means_for_each_minute_are_no_jobs(cli, json_of, write):
     rows = "".join(f"{each:%FT%TZ},{n % 7},{n % 5}\n" for n, each in enumerate(at(range(60))))
-    assert_trouble(cli("report", write("time,latency_ms,rps\n" + rows)), "fixed step")
+    log = write("time,latency_ms,rps\n" + rows)
+    assert json_of("inspect", log)["input"]["files"][0]["shape"] == "sample"
+    assert_trouble(cli("report", log, "--format", "csv"), "fixed step")
 
 
 def test_a_refusal_gives_whole_commands_that_work(cli, report, write):
