@@ -1,7 +1,7 @@
 """How the answers speak of a service's replicas."""
 
 from qnlog.forecast.ask.replica_loss import Replicas
-from qnlog.formatting import number, percent, rate, shorten
+from qnlog.formatting import listing, number, percent, rate, shorten
 from qnlog.report.evidence_text import NO_HEADROOM
 from qnlog.results import Result
 
@@ -28,7 +28,8 @@ def loss_sentences(result: Result) -> list[str]:
     room = worst.headroom_with_one_lost or 0
     if (worst.max_throughput_with_one_lost or 0) > _SAME_CEILING * (result.bottleneck.max_throughput or 0):
         is_known_of_all = len(known_sets) == len(result.replica_sets)
-        return ["The loss of any one replica would leave the ceiling as it is."] * is_known_of_all
+        services = listing([each.service for each in known_sets], last="or")
+        return [f"The loss of one replica of {services} would leave the ceiling as it is."] * is_known_of_all
     left = f"room for {room_text(room)} more" if room > NO_HEADROOM else "too little for today's load"
     ceiling = rate(worst.max_throughput_with_one_lost, result.bottleneck.max_throughput)
     return [

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+import qnlog
 from qnlog.ingest.shapes.metrics.meaning import role_of_name
+from qnlog.report.replica_text import loss_sentences
 from tests.support.prometheus import MIDNIGHT
 
 TIMES = MIDNIGHT + 60 * np.arange(1, 61)
@@ -214,6 +216,17 @@ def test_requests_with_their_cpu_times_stay_requests(write, json_of):
     times = np.random.default_rng(1).exponential(0.2, 600).cumsum()
     log = csv(timestamp=MIDNIGHT + times, duration_ms=20 + np.arange(600) % 9, cpu_ms=3)
     assert json_of("inspect", write(log), "--map", "duration=duration_ms")["input"]["files"][0]["shape"] == "visit"
+
+
+def test_beside_traces_they_supply_the_cpus(samples, write):
+    """The traces have 1,800 requests in 121.3 s. Only the catalog has several replicas."""
+    times = MIDNIGHT + np.arange(-10, 140, 5)
+    cpu = write(csv(time=times, service="orders", cpu_usage_cores=0.8), "cpu.csv")
+    found = qnlog.analyze([samples / "shop-traces.jsonl.gz", cpu], servers={"orders/cpu": 1})
+    assert found.bottleneck.device == "orders/cpu"
+    assert found.bottleneck.max_throughput == approx(1800 / 121.3 / 0.8, rel=0.01)
+    assert "one replica of catalog would leave" in loss_sentences(found)[0]
+    assert "the traces alone" in json.dumps(found.to_dict())
 
 
 def test_rows_that_are_left_out_do_not_make_a_percentage(write, json_of):

@@ -92,6 +92,8 @@ def choose_method(seen: Observations) -> Choice:
         why = f"no method accounts for the waiting (solver: {reasons[Solver]}; replay: {reasons[Replay]}). {fix}"
         if seen.measurement.calls:
             fix = "Check --servers, --sample-rate and --users"
+            if any(flow.has_only_samples for flow in seen.measurement.devices):
+                fix = "For response times, report on the traces alone"
             why = f"the calls could not be replayed: {reasons[CallTrees]}. {fix}"
         best = Candidate(BoundsOnly, BoundsOnly.fit(seen, why_no_other=why))
     return Choice(best, tuple(candidates), loads)
