@@ -10,6 +10,7 @@ from pytest import approx
 import qnlog
 from qnlog.ingest.shapes.metrics.meaning import role_of_name
 from qnlog.report.replica_text import loss_sentences
+from tests.support.assertions import assert_trouble
 from tests.support.prometheus import MIDNIGHT
 
 TIMES = MIDNIGHT + 60 * np.arange(1, 61)
@@ -227,6 +228,23 @@ def test_beside_traces_they_supply_the_cpus(samples, write):
     assert found.bottleneck.max_throughput == approx(1800 / 121.3 / 0.8, rel=0.01)
     assert "one replica of catalog would leave" in loss_sentences(found)[0]
     assert "the traces alone" in json.dumps(found.to_dict())
+
+
+@pytest.mark.parametrize(
+    ("log", "complaint"),
+    [
+        (csv(Time=STAMPS, Requests=[f"{each:,}" for each in JOBS], cpu_pct=100 * CORES), "thousands separator"),
+        (csv(Time=46083 + np.arange(60) / 1440, Requests=JOBS, cpu_pct=100 * CORES), "spreadsheet's days"),
+    ],
+    ids=["thousands", "days"],
+)
+def test_what_a_spreadsheet_left_in_doubt_is_refused(cli, write, log, complaint):
+    assert_trouble(cli("inspect", write(log)), complaint)
+
+
+def test_thousands_may_be_set_apart_by_spaces(write, json_of):
+    log = csv(Time=STAMPS, Requests=[f"{each:,}".replace(",", "\xa0") for each in JOBS], cpu_db_pct=100 * CORES)
+    assert json_of("inspect", write(log))["devices"]["db"]["demand"] == approx(0.007)
 
 
 def test_rows_that_are_left_out_do_not_make_a_percentage(write, json_of):

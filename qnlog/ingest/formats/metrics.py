@@ -41,7 +41,8 @@ _NAMES = ("metricname", "metric", "name", "kpiname", "kpi", "series", "seriesnam
 _VALUES = ("value", "metricvalue", "val", "average", "avg", "mean", "sum")
 # These are numbers that name things.
 _NUMBERED_LABELS = {"le", "quantile", "cpu", "status", "code", "statuscode", "responsecode", "port", "id", "table"}
-_AMOUNT = r"^(?P<number>[+-]?[\d.,]+(?:[eE][+-]?\d+)?) ?(?P<scale>K|k|Mil|M)? ?(?P<unit>[%a-zµ/]*)$"
+_NUMBER = r"[+-]?[\d.,]+(?:['\x{a0}\x{202f} ]\d{3}[\d.,]*)*(?:[eE][+-]?\d+)?"
+_AMOUNT = rf"^(?P<number>{_NUMBER}) ?(?P<scale>K|k|Mil|M)? ?(?P<unit>[%a-zµ/]*)$"
 _SCALES = {"K": 1e3, "k": 1e3, "M": 1e6, "Mil": 1e6}
 _ROWS_JUDGED = 2000
 
@@ -162,7 +163,10 @@ def lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
     columns = with_date(table, {"timestamp": given.get("timestamp", export.time)})
     columns |= {role: column for role, column in given.items() if column in (*values, *labels)}
     require(table, columns, ["timestamp"], "Add one")
-    layout = Layout(Shape.SAMPLE, columns, extras=(*values, *labels))
+    amounts = tuple(
+        each for each in values if each in roles or role_of_name(values[each].get(NAME, each)) or len(values) == 1
+    )
+    layout = Layout(Shape.SAMPLE, columns, extras=(*values, *labels), amounts=amounts)
     return Decoder(layout, partial(_decode, export=Export(export.time, values, labels), file=_stem(table)))
 
 

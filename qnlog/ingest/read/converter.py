@@ -81,6 +81,7 @@ class Converter:
             for role in _ROLES_WITH_NUMBERS
             if role in columns and (table.format == "csv" or source.format.has_whole_numbers)
         }
+        self._separators |= {each: SeparatorWatch(is_whole=table.delimiter == ";") for each in self.layout.amounts}
 
     @property
     def wanted(self) -> list[str]:

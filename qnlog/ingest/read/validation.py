@@ -124,7 +124,7 @@ def _refuse_spreadsheet_days(log: Log, options: Options) -> None:
     )
     is_in_range = log.first // SECOND in _SPREADSHEET_DAYS and log.last - log.first < 1000 * SECOND
     is_fine = log.clock.tick < SECOND // 1000 or (file.shape == Shape.SAMPLE and log.clock.grain < SECOND // 10)
-    if is_bare and is_in_range and is_fine and file.format == "csv":
+    if is_bare and is_in_range and is_fine and file.format in ("csv", "metrics"):
         raise QnlogError(
             f'{file.name}: "{column}" begins at {log.first / SECOND:.6f}, which could be seconds or a spreadsheet\'s '
             f'days. Format the column as a date and time before saving it, or, for seconds, name it "{column}_s".'

@@ -28,7 +28,7 @@ class Layout:
     same job. A format that `truncates` cuts its timestamps short. Where `devices_may_be_servers`, their column is named
     like `server`, and was not chosen by the user. A table that `lists_running_jobs` has no times for those that span
     the whole log. `units` and `time_formats` are by column, and `assumptions` state the `assumed_units`.
-    `naming` says what each job is called, for the time that it spends.
+    `naming` says what each job is called, for the time that it spends. `amounts` are the extras that hold numbers.
 
     The rest is for tables that are read by their values. `guessed` are the roles that no usual name gave, which
     `assumed_roles` states. A row that is blank in one of the `roles_of_a_job` is some other record. `extracts` take a
@@ -45,6 +45,7 @@ class Layout:
     ids_are_unique: bool = False
     truncates: bool = False
     extras: tuple[str, ...] = ()
+    amounts: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     devices_may_be_servers: bool = False
     lists_running_jobs: bool = False
