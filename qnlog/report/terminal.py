@@ -123,7 +123,7 @@ def inspect_text(period: Period, source: Input, devices: pd.DataFrame) -> str:
     ]
     lines += ["", *aligned(["device", "arrivals", "completions", "drops", "servers"], table), "", "Guessed:"]
     for guess in source.guesses:
-        lines += textwrap.wrap(printable(guess), WIDTH, initial_indent="- ", subsequent_indent="  ")
+        lines += wrap(guess, "  ", "- ", splits_words=False)
     return "\n".join(lines)
 
 
@@ -142,9 +142,15 @@ def windows_text(windows: pd.DataFrame, period: Period) -> str:
     return "\n".join(aligned(["window and device", "A", "C", "drops", "B", "X", "U", "S", "Q", "R", "imbalance"], rows))
 
 
-def wrap(text: str, indent: str = "", bullet: str = "") -> list[str]:
+def wrap(text: str, indent: str = "", bullet: str = "", splits_words: bool = True) -> list[str]:
+    """A query that is broken only at its spaces can still be copied and run."""
     return textwrap.wrap(
-        printable(text), WIDTH, initial_indent=bullet or indent, subsequent_indent=indent, break_on_hyphens=False
+        printable(text),
+        WIDTH,
+        initial_indent=bullet or indent,
+        subsequent_indent=indent,
+        break_on_hyphens=False,
+        break_long_words=splits_words,
     )
 
 
