@@ -30,10 +30,13 @@ def test_every_command_and_flag_remains(release):
 def test_every_public_name_takes_the_same_arguments(release):
     now = surface.signatures()
     for name, before in promised(release, "signatures").items():
+        # Every call of the release gave its required arguments, so those may gain a default.
+        required = [each[:2] for each in before if each[2] is None]
+        after = [[*each[:2], None] if each[:2] in required else each for each in now[name]]
         positional = [each for each in before if each[1] != "KEYWORD_ONLY"]
-        assert now[name][: len(positional)] == positional, name
-        assert [each for each in before if each not in now[name]] == [], name
-        assert [each for each in now[name] if each not in before and each[2] is None] == [], name
+        assert after[: len(positional)] == positional, name
+        assert [each for each in before if each not in after] == [], name
+        assert [each for each in after if each not in before and each[2] is None] == [], name
 
 
 def test_every_key_attribute_column_and_metric_remains(release):
