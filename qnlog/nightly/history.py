@@ -94,6 +94,10 @@ class Record:
         """All that its `routes` count, which are visits where a job has several."""
         return sum(each.jobs for each in self.routes.values())
 
+    @property
+    def mean_route_cost(self) -> float:
+        return sum(each.jobs * each.cost for each in self.routes.values()) / self.jobs_by_route
+
 
 @dataclass(frozen=True)
 class History:

@@ -37,7 +37,7 @@ def compare_routes(now: Record, before: Sequence[Record]) -> dict[str, RouteShif
 
 
 def _route_shift(name: str, now: Record, before: Sequence[Record]) -> RouteShift:
-    overall = median(sum(x.jobs * x.cost for x in each.routes.values()) / each.jobs_by_route for each in before)
+    overall = median(each.mean_route_cost for each in before)
     own, having = now.routes[name], [each for each in before if name in each.routes]
     if not having:
         share = own.jobs / now.jobs_by_route

@@ -126,7 +126,7 @@ def _cost_of_mix(today: Record, before: Record, fit: DayFit) -> float:
     """What today's mix of routes would have cost on the earlier day, over what its own did."""
     if not (today.routes and before.routes):
         return 1.0
-    usual = sum(each.jobs * each.cost for each in before.routes.values()) / before.jobs_by_route
+    usual = before.mean_route_cost
     own = sum(
         each.jobs * (before.routes[name].cost if name in before.routes else usual)
         for name, each in today.routes.items()

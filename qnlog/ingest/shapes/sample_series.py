@@ -16,7 +16,7 @@ from qnlog.ingest.table.log_builder import LogBuilder
 from qnlog.options import Options
 
 # A gap this many times the usual has missed a sample.
-_HOLE = 1.5
+HOLE = 1.5
 # Timestamps and intervals are rounded, so samples this near to each other, as a share of their length, touch.
 _SLACK = 0.1
 _MAX_EDGES = 1000
@@ -142,7 +142,7 @@ def _without_totals(log: LogBuilder, rows: Rows, name: str, servers: int | None)
     if (
         only_rises
         and not rows["traits"][0] & (SampleTrait.BUSY_TOTAL | SampleTrait.CONVERTED)
-        and rows["busy_time"][-1] > _HOLE * (servers or 1) * gaps.max()
+        and rows["busy_time"][-1] > HOLE * (servers or 1) * gaps.max()
     ):
         raise QnlogError(
             f'{log.account.place(rows["place"][-1])}: the busy time of "{name}" only ever rises, and outgrows its '
@@ -158,7 +158,7 @@ def _with_intervals(rows: Rows, name: str, notes: _Notes) -> Rows:
         usual = np.sort(gaps[1:])[(len(gaps) - 2) // 2]
         is_total = bool(rows["traits"][0] & sum(TOTALS.values()))
         length = np.where(
-            length != NONE, length, np.where((gaps > 0) & ((gaps <= _HOLE * usual) | is_total), gaps, usual)
+            length != NONE, length, np.where((gaps > 0) & ((gaps <= HOLE * usual) | is_total), gaps, usual)
         )
         notes.add("no interval", name)
     touches = (gaps > 0) & (np.abs(gaps - length) <= _SLACK * length)

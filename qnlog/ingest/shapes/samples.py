@@ -23,7 +23,7 @@ from qnlog.ingest.table.raw_table import Table
 _USUAL = {role: USUAL_COLUMNS[role] for role in ("timestamp", "device", "date")} | SAMPLE_COLUMNS
 _PERCENT = re.compile(r"%|pct|percent", re.IGNORECASE)
 # A share can come out a little above 1.
-_MAX_SHARE = 1.5
+MAX_SHARE = 1.5
 
 
 class SampleTrait(IntFlag):
@@ -86,9 +86,9 @@ def _holds_percentages(table: Table, columns: Mapping[str, str], filters: Sequen
     """A row of totals has no timestamp, and does not count. Nor does one that is filtered out."""
     for batch in table.read(list({columns["timestamp"], columns["utilization"], *(each.column for each in filters)})):
         timestamps, values = (as_text(batch.columns[columns[role]]) for role in ("timestamp", "utilization"))
-        passes = [matching(batch.columns[each.column], each.pattern) == each.keeps for each in filters]
+        passes = [each.passes(batch.columns) for each in filters]
         values = values.filter(np.logical_and.reduce([matching(timestamps, r"\d.*|.*\d:\d\d.*"), *passes]))
-        if (as_floats(values) > _MAX_SHARE).any() or pc.ends_with(values, "%").true_count:
+        if (as_floats(values) > MAX_SHARE).any() or pc.ends_with(values, "%").true_count:
             return True
     return False
 

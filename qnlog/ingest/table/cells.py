@@ -67,7 +67,7 @@ class Cells:
         self.layout, self.log, self.size = file.layout, file.log, len(batch.positions)
         self.wanted = np.ones(self.size, bool)
         for each in file.filters:
-            passes = matching(batch.columns[each.column], each.pattern) == each.keeps
+            passes = each.passes(batch.columns)
             self.wanted &= passes
             # Spans are kept or left out as whole traces, once those are known.
             if self.layout.shape != Shape.SPAN:

@@ -22,6 +22,9 @@ class RowFilter:
     pattern: str
     keeps: bool
 
+    def passes(self, columns: Mapping[str, pa.Array]) -> Array:
+        return matching(columns[self.column], self.pattern) == self.keeps
+
 
 def matching(column: pa.Array, pattern: str) -> Array:
     values, rows = distinct(column)

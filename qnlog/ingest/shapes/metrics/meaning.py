@@ -42,6 +42,7 @@ METHOD_LABELS = ("method", "http_request_method", "http_method")
 STATUS_LABELS = ("status", "code", "status_code", "http_response_status_code", "http_status_code", "response_code")
 SERVICE_LABELS = ("service_name", "service", "app", "application", "job")
 _MACHINE_LABELS = ("device", "host", "hostname", "server", "node", "instance_id", "instanceid", "cmdb_id", "instance")
+_POD_LABELS = ("pod", "pod_name", "kubernetes_pod_name")
 OWNER_LABELS = (*SERVICE_LABELS, *_MACHINE_LABELS)
 # Those of a Deployment, a StatefulSet and a DaemonSet.
 POD_NAMES = (POD_NAME, r"(.+)-\d+", r"(.+)-[b-df-hj-np-tv-z2-9]{5}")
@@ -124,7 +125,7 @@ def owner_of(labels: Mapping[str, str]) -> str:
     """The workload, service or machine that a series is of. It is "" where nothing says."""
     if workload := first_of(labels, ("workload", "destination_workload")):
         return workload
-    if pod := first_of(labels, ("pod", "pod_name", "kubernetes_pod_name")):
+    if pod := first_of(labels, _POD_LABELS):
         return next((found[1] for each in POD_NAMES if (found := re.fullmatch(each, pod))), pod)
     if named := first_of(labels, SERVICE_LABELS) or host_of(labels):
         return named
@@ -146,7 +147,7 @@ def host_of(labels: Mapping[str, str]) -> str:
 
 def instance_of(labels: Mapping[str, str]) -> str:
     """One replica of its owner."""
-    return first_of(labels, ("pod", "pod_name", "kubernetes_pod_name", "instance", *_MACHINE_LABELS))
+    return first_of(labels, (*_POD_LABELS, "instance", *_MACHINE_LABELS))
 
 
 def mode_of(labels: Mapping[str, str]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from qnlog.engine.rows import Array
 from qnlog.ingest.shapes.metrics.meaning import NAME, ROLE, Role, first_of, host_of, instance_of, mode_of, owner_of
-from qnlog.ingest.shapes.metrics.series import Series, Steps
+from qnlog.ingest.shapes.metrics.series import Series, Steps, amount_of
 
 Key = TypeVar("Key", bound=Hashable)
 # A CPU that waits for a disk is free for other work.
@@ -188,7 +188,7 @@ def _workload(name: str, series: list[Series], limits: _Limits) -> Processor:
     known = [found for key in present if (found := cores[key])]
     keys = {limits.key(each) for each in series}
     throttled, periods = (
-        _amount(x for key in keys for x in own.get(key, ())) for own in (limits.throttled, limits.periods)
+        amount_of(x for key in keys for x in own.get(key, ())) for own in (limits.throttled, limits.periods)
     )
     return Processor(
         name=name,
@@ -200,10 +200,6 @@ def _workload(name: str, series: list[Series], limits: _Limits) -> Processor:
         was_resized=bool((alive[alive > 0] != alive[at]).mean() > 2 * _PEAK_SHARE),
         throttled=throttled / periods if periods else 0.0,
     )
-
-
-def _amount(series: Iterable[Series]) -> float:
-    return sum(float(each.values @ (each.end - each.begin)) for each in series)
 
 
 def _disks(by_role: dict[Role, list[Series]]) -> Iterator[Processor]:

@@ -14,7 +14,7 @@ from qnlog.ingest.naming.routes import labels as masked_labels
 from qnlog.ingest.naming.tally import OTHERS, UNNAMED
 from qnlog.ingest.shapes.metrics.meaning import METHOD_LABELS, NAME, ROUTE_LABELS, STATUS_LABELS, Role, first_of
 from qnlog.ingest.shapes.metrics.processors import grouped
-from qnlog.ingest.shapes.metrics.series import Series, Steps, seconds_in
+from qnlog.ingest.shapes.metrics.series import Series, Steps, amount_of, seconds_in
 
 REQUEST_ROLES = (
     *(Role.COMPLETIONS, Role.ARRIVALS, Role.IN_FLIGHT, Role.QUEUE_DEPTH),
@@ -49,9 +49,10 @@ class Requests:
             return bool(counts) and own[0].family == counts[0].family, len(own)
 
         with_status = best(Role.COMPLETIONS, lambda own: (_has(own, STATUS_LABELS), _has(own, ROUTE_LABELS)))
+        means = best(Role.MEAN_TIME)
         return cls(
             counts=counts,
-            times=best(Role.TOTAL_TIME, is_of_counts) or best(Role.MEAN_TIME)[:1] * (len(best(Role.MEAN_TIME)) == 1),
+            times=best(Role.TOTAL_TIME, is_of_counts) or (means if len(means) == 1 else []),
             buckets=best(Role.BUCKETS, is_of_counts),
             with_status=with_status * _has(with_status, STATUS_LABELS),
             arrivals=best(Role.ARRIVALS),
@@ -117,7 +118,7 @@ def _has(series: Sequence[Series], keys: tuple[str, ...]) -> bool:
 
 
 def _sum_of(series: Sequence[Series]) -> float:
-    return round(sum(float(each.values @ (each.end - each.begin)) for each in series) / 1e9, 6)
+    return round(amount_of(series) / 1e9, 6)
 
 
 def _bound_of(bucket: Series) -> float:

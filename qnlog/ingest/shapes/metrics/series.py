@@ -20,19 +20,17 @@ from qnlog.ingest.shapes.metrics.meaning import (
     name_and_role,
     says_share,
 )
+from qnlog.ingest.shapes.sample_series import HOLE
+from qnlog.ingest.shapes.samples import MAX_SHARE
 
 _AMOUNTS = (
     *(Role.BUSY_TIME, Role.COMPLETIONS, Role.ARRIVALS, Role.TOTAL_TIME, Role.BUCKETS, Role.THROTTLED, Role.PERIODS),
     Role.DISK,
 )
-# A gap this many times the usual has missed a sample.
-HOLE = 1.5
 # Fewer can rise by chance.
 _SAMPLES_TO_SHOW_A_TOTAL = 12
 # A process restarts now and then, and a gauge falls as often as it rises.
 _MAX_SHARE_FALLING = 0.1
-# A share can come out a little above 1.
-MAX_SHARE = 1.5
 # Up to this, a number for a CPU is as likely its cores as a percentage.
 _MANY_CORES = 16
 MAY_BE_CORES = "a percentage, though it could be cores"
@@ -74,6 +72,11 @@ class Points:
         order = np.argsort(times, kind="stable")
         order = order[begins_run(times[order])]
         return cls(labels, times[order], values[order])
+
+
+def amount_of(series: Iterable[Series]) -> float:
+    """Their levels times the nanoseconds for which they held."""
+    return sum(float(each.values @ (each.end - each.begin)) for each in series)
 
 
 def read_family(family: Sequence[Points]) -> list[Series]:
