@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qnlog.cli.process import ending_cleanly, tune_for_one_run
+from qnlog.compiling import MachineCodeRefusedError
 from qnlog.engine.progress import showing_progress
 from qnlog.errors import QnlogError
 from qnlog.formatting import count, printable
@@ -181,7 +182,7 @@ def _with_options(command: Command, options: Sequence[Callable[[Command], Comman
 
 
 def _describe(error: BaseException) -> str:
-    if isinstance(error, QnlogError):
+    if isinstance(error, QnlogError | MachineCodeRefusedError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
         return "interrupted."

@@ -5,14 +5,13 @@ It takes each array as an address and a shape, and puts the arguments together a
 
 import ctypes
 from collections.abc import Callable, Iterator
-from enum import EnumMeta
 from functools import cache
+from importlib import import_module
 from itertools import count
-from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
 
-unregistered_steps: list[Callable[..., Any]] = []
+steps: list[Callable[..., Any]] = []
 # With no reference counts and no exceptions, and all in one function, the code calls nothing of Numba's.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "forceinline": True}
 
@@ -48,22 +47,10 @@ def c_types(types: tuple[Any, ...]) -> Iterator[Any]:
             yield ctypes.c_double if each is float else ctypes.c_int64
 
 
-def describe(loop: Callable[..., Any], types: tuple[Any, ...]) -> bytes:
-    """All that its machine code depends on: its source and its steps', the constants that they name, and the types."""
-    parts, steps = [Path(__file__).read_bytes(), repr(types).encode()], [loop]
-    for step in steps:
-        parts.append(Path(step.__code__.co_filename).read_bytes())
-        for value in map(step.__globals__.get, step.__code__.co_names):
-            if isinstance(value, FunctionType):
-                steps += [value] * (value not in steps)
-            elif isinstance(value, int | float | EnumMeta):
-                parts.append(repr(list(value) if isinstance(value, EnumMeta) else value).encode())
-    return b"".join(dict.fromkeys(parts))
-
-
 def compile_to_llvm(loop: Callable[..., Any], types: tuple[Any, ...]) -> tuple[str, str]:
     """LLVM's text for the function, and its name there."""
-    numba = _numba()
+    import numba
+
     names: dict[str, Any] = {"__name__": __name__}
     places = count()
 
@@ -80,7 +67,7 @@ def compile_to_llvm(loop: Callable[..., Any], types: tuple[Any, ...]) -> tuple[s
         shape = "".join(f"word{next(places)}, " for _ in range(each.dimensions))
         return f"{named(_array_at(each))}({first}, ({shape}))"
 
-    call = f"{named(numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(loop))}"
+    call = f"{named(_jitted(loop, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS))}"
     call += f"({', '.join(map(put_together, types))})"
     body = f"{call}; return 0" if loop.__annotations__["return"] is None else f"return {call}"
     exec(f"def {loop.__name__}({', '.join(f'word{place}' for place in range(next(places)))}): {body}", names)
@@ -93,7 +80,8 @@ def compile_to_llvm(loop: Callable[..., Any], types: tuple[Any, ...]) -> tuple[s
 @cache
 def _array_at(kind: ArrayOf) -> Any:
     """As Numba's `carray`, which would bring its reference counts along."""
-    numba = _numba()
+    import numba
+
     array_type = numba.types.Array(numba.from_dtype(kind.dtype), kind.dimensions, "C")
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
@@ -110,14 +98,14 @@ def _array_at(kind: ArrayOf) -> Any:
 
 
 def through_numba(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiled afresh in each process, with Numba's own checks and switches."""
-    return _numba().njit(nogil=True, **_OPTIONS)(loop)
+    """Compiled afresh in each process, with Numba's own checks and switches, and only its documented options."""
+    return _jitted(loop, nogil=True, error_model="numpy")
 
 
-def _numba() -> Any:
-    import numba
-    from numba.extending import register_jitable
-
-    while unregistered_steps:
-        register_jitable(**_OPTIONS)(unregistered_steps.pop())
-    return numba
+@cache
+def _jitted(function: Any, **options: Any) -> Any:
+    """A copy for Numba, which calls such copies of its steps. The steps themselves stay plain Python."""
+    named = {name: function.__globals__.get(name) for name in function.__code__.co_names}
+    own = {name: _jitted(each, **options) for name, each in named.items() if any(each is step for step in steps)}
+    copy = FunctionType(function.__code__, function.__globals__ | own, argdefs=function.__defaults__)
+    return import_module("numba").njit(**options)(copy)

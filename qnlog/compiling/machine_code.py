@@ -1,31 +1,36 @@
-"""Machine code for this processor: made by LLVM, kept on disk where that is possible, and linked into the process."""
+"""Machine code for this processor: made by LLVM, and linked into the process."""
 
-import hashlib
-import os
-import tempfile
+import ctypes
+import mmap
+import sys
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 _ENTRY = "entry"
-_DIGEST_BYTES = hashlib.sha256().digest_size
 # Each owns the memory that its code runs in.
 _engines: list[Any] = []
 
 
-def fingerprint(description: bytes) -> str:
-    """A folder may be shared by unlike machines, so the processor is part of it."""
-    llvm = _llvm()
-    machine = (llvm.llvm_version_info, llvm.get_process_triple(), *_processor())
-    return hashlib.sha256(description + repr(machine).encode()).hexdigest()[:24]
+@cache
+def may_be_run() -> bool:
+    """Whether memory that was written may then be run. LLVM does not ask, and crashes where it may not."""
+    if sys.platform != "linux":
+        return True
+    with mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE) as page:
+        address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(page)))
+        return ctypes.CDLL(None).mprotect(address, ctypes.c_size_t(len(page)), mmap.PROT_READ | mmap.PROT_EXEC) == 0
 
 
-def emit(text: str, name: str) -> bytes | None:
-    """An object file with the named function. None if that calls others, which a later process might lack."""
+def describe_machine() -> tuple[Any, ...]:
+    return _llvm().llvm_version_info, _llvm().get_process_triple(), *_processor()
+
+
+def emit(text: str, name: str) -> bytes:
+    """An object file with the named function. That must call no others, which a later process might lack."""
     module = _llvm().parse_assembly(text)
-    if any(each.is_declaration and not each.name.startswith("llvm.") for each in module.functions):
-        return None
+    if called := [each.name for each in module.functions if each.is_declaration and not each.name.startswith("llvm.")]:
+        raise LookupError(f"it calls {called[0]}")
     module.get_function(name).name = _ENTRY
     return _target().emit_object(module)
 
@@ -36,36 +41,9 @@ def link(code: bytes) -> int:
     _engines.append(engine := llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target()))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return engine.get_function_address(_ENTRY)
-
-
-def kept(name: str) -> bytes | None:
-    """A damaged file would crash the process, so each begins with its digest."""
-    for folder in _folders():
-        with suppress(OSError):
-            content = (folder / f"{name}.o").read_bytes()
-            if content[:_DIGEST_BYTES] == hashlib.sha256(code := content[_DIGEST_BYTES:]).digest():
-                return code
-    return None
-
-
-def keep(name: str, code: bytes) -> None:
-    for folder in _folders():
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder) as staging:
-                (whole := Path(staging) / name).write_bytes(hashlib.sha256(code).digest() + code)
-                whole.replace(folder / f"{name}.o")
-            return
-
-
-def _folders() -> list[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen) / "qnlog"]
-    folders = [Path(__file__).parent / "__pycache__"]
-    with suppress(RuntimeError):
-        folders.append(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qnlog")
-    return folders
+    if not (address := engine.get_function_address(_ENTRY)):
+        raise LookupError("its code has no entry")
+    return address
 
 
 @cache
