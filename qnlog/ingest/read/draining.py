@@ -16,7 +16,7 @@ from qnlog.ingest.naming.tally import NameTally
 from qnlog.ingest.read.converter import Source
 from qnlog.ingest.table.log_builder import LogBuilder, TimeRange
 
-# Pools are settled, and classes measured, from all the rows.
+# Pools are settled from all the rows.
 _ROLES_THAT_NEED_ROWS = {"server", "size", "priority"}
 _TRAITS_THAT_NEED_ROWS = Trait.LACKS_EARLIER_JOBS | Trait.SUMMARIZED
 # A few batches are kept, from which to judge whether rows were sent twice.
@@ -29,16 +29,17 @@ _ROWS_BETWEEN_TIDYING = 5_000_000
 
 class Receiver(Protocol):
     @property
-    def in_detail(self) -> bool: ...
+    def roles_that_need_rows(self) -> set[str]:
+        """It cannot take a log that has a column for any of these."""
 
     def begin(self, expected: Log, events: int) -> None: ...
 
     def add(self, rows: Rows, so_far: Log) -> None: ...
 
 
-def may_drain(sources: Sequence[Source], with_classes: bool) -> bool:
+def may_drain(sources: Sequence[Source], receiver: Receiver) -> bool:
     """The last rows must be within reach, and there must be others before them."""
-    roles = _ROLES_THAT_NEED_ROWS | ({"class"} if with_classes else set())
+    roles = _ROLES_THAT_NEED_ROWS | receiver.roles_that_need_rows
     return (
         {source.layout.shape for source in sources} in ({Shape.EVENT}, {Shape.VISIT})
         and not traits_of(sources) & _TRAITS_THAT_NEED_ROWS

@@ -113,9 +113,9 @@ def _convert_split(
     *spools: Spool,
 ) -> Converter:
     """The split has a log of its own, with its own codes. What returns is the account of it, without the rows."""
-    events, visits, amounts, marks = spools
+    *row_spools, marks = spools
     second_pass = SecondPass(Overlaps(marks) if may_overlap else None, known.earliest, known.spellings, known.day_first)
-    converter = Converter(source, number, LogBuilder(events, visits, amounts, within=within), options, second_pass)
+    converter = Converter(source, number, LogBuilder.filling(row_spools, within), options, second_pass)
     for batch in read():
         converter.convert(batch)
     if converter.repeats:

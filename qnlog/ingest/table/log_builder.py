@@ -1,6 +1,6 @@
 """A log while it is being read. `finish` gives the read-only `Log`."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -144,6 +144,11 @@ class LogBuilder:
     @property
     def row_spools(self) -> tuple[Spool, Spool, Spool]:
         return self.events, self.visits, self.amounts
+
+    @classmethod
+    def filling(cls, row_spools: Sequence[Spool], within: TimeRange | None) -> Self:
+        events, visits, amounts = row_spools
+        return cls(events, visits, amounts, within=within)
 
     def without_rows(self) -> Self:
         """Its account alone, which is cheap to send."""

@@ -46,6 +46,10 @@ class OnePass:
         self._beside = self._stack.enter_context(Beside())
         self._assumed_digest = 0
 
+    @property
+    def roles_that_need_rows(self) -> set[str]:
+        return {"class"} if self.in_detail else set()
+
     def begin(self, expected: Log, events: int) -> None:
         try:
             premises = Premises.of(expected, self._options, in_detail=False, seen=self._seen)
