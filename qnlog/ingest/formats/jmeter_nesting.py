@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.engine.rows import NONE, Array, Rows, begins_run, mixed, take
+from qnlog.ingest.parse.ids import as_ids
 from qnlog.ingest.parse.timestamps import RoundedTimeError, TimeParser
-from qnlog.ingest.parse.values import as_durations, as_floats, as_ids, as_numpy, as_text
+from qnlog.ingest.parse.values import as_durations, as_floats, as_numpy, as_text
 from qnlog.ingest.parse.vocabulary import MILLISECOND
 from qnlog.ingest.table.filters import matching
 from qnlog.ingest.table.raw_table import Table

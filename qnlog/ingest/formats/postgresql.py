@@ -12,7 +12,8 @@ from qnlog.ingest.formats.request_log import Dialect, request_log
 from qnlog.ingest.naming.routes import Names
 from qnlog.ingest.naming.statements import statements
 from qnlog.ingest.naming.tally import Naming
-from qnlog.ingest.parse.values import as_ids, as_numpy
+from qnlog.ingest.parse.ids import as_ids
+from qnlog.ingest.parse.values import as_numpy
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import Cells
 from qnlog.ingest.table.filters import matching

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from qnlog.compiling import compiled
 from qnlog.engine.rows import NONE, SECOND, Array, unsigned
 from qnlog.formatting import same_name
-from qnlog.ingest.parse.text_loops import MAX_DIGITS, few_names, whole_numbers
+from qnlog.ingest.parse.text_loops import MAX_DIGITS, few_names
 from qnlog.ingest.parse.vocabulary import NOT_AN_EVENT, event_kind
 
 _NO_VALUE = ["", "-", "null", "none", "nan", "nat", "na", "n/a", "\\n", "<na>"]
@@ -124,32 +124,6 @@ def as_floats(column: pa.Array) -> Array:
         return as_numpy(column.cast(pa.duration("ns")).cast(pa.int64()).cast(pa.float64(), safe=False)) / SECOND
     whole, fraction = split_numbers(pc.utf8_rtrim(as_text(column), "% \xa0\u202f"))
     return np.where(whole == NONE, np.nan, whole + fraction)
-
-
-def as_ids(column: pa.Array) -> Array:
-    """int64 ids: whole numbers as themselves, so that a log in id order needs no sort, and other text hashed."""
-    if pa.types.is_integer(column.type):
-        numbers = as_numpy(column.drop_null() if column.null_count else column)
-        if numbers.min(initial=0) >= 0 and numbers.max(initial=0) < 10**18:
-            return (
-                as_numpy(column.cast(pa.int64()).fill_null(NONE))
-                if column.null_count
-                else numbers.astype(np.int64, copy=False)
-            )
-    if (plain := whole_numbers(column)) is not None:
-        return plain
-    text, rows = distinct(column)
-    length = pc.binary_length(text)
-    is_long = pc.or_(pc.and_(pc.starts_with(text, "0"), pc.greater(length, 1)), pc.greater(length, MAX_DIGITS))
-    is_number = pc.and_not(pc.ascii_is_decimal(text), is_long)
-    ids = as_numpy(pc.if_else(is_number, text, "0").cast(pa.int64())).copy()
-    if is_number.false_count:
-        from pandas.util import hash_array
-
-        names = text.filter(pc.invert(is_number))
-        hashes = -1 - (hash_array(as_numpy(names), categorize=False) >> np.uint64(2)).astype(np.int64)
-        ids[~as_numpy(is_number)] = np.where(is_blank(names), NONE, hashes)
-    return ids.take(rows)
 
 
 def as_durations(column: pa.Array, unit: int | None) -> Array:

@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 
 from qnlog.engine.rows import NONE, SECOND, Array, Rows, mixed, take
 from qnlog.ingest.log import Shape, Trait
+from qnlog.ingest.parse.ids import as_ids
 from qnlog.ingest.parse.timestamps import RoundedTimeError, TimeParser
-from qnlog.ingest.parse.values import as_floats, as_ids, as_text, distinct, is_blank, map_names
+from qnlog.ingest.parse.values import as_floats, as_text, distinct, is_blank, map_names
 from qnlog.ingest.parse.vocabulary import SPAN_COLUMNS, USUAL_COLUMNS, plain, split_unit
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import Cells, Decoder

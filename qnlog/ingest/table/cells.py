@@ -14,9 +14,10 @@ from qnlog.errors import QnlogError
 from qnlog.ingest.log import Shape
 from qnlog.ingest.naming.tally import Ending
 from qnlog.ingest.parse.counted_days import DAY, DayCounter
+from qnlog.ingest.parse.ids import as_ids
 from qnlog.ingest.parse.timestamps import AMBIGUOUS, RELATIVE_BELOW, UNREADABLE, ZERO_TIME, RoundedTimeError, TimeParser
 from qnlog.ingest.parse.told_forms import by_pattern, from_filetime
-from qnlog.ingest.parse.values import as_durations, as_floats, as_ids, as_numpy, as_text, is_blank, map_names
+from qnlog.ingest.parse.values import as_durations, as_floats, as_numpy, as_text, is_blank, map_names
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.account import PLACE_BITS
 from qnlog.ingest.table.filters import RowFilter, matching
