@@ -16,14 +16,14 @@ _MAX_NAMES = 10_000
 
 def whole_numbers(column: pa.Array) -> Array | None:
     """None unless every value is digits alone, few enough, and with no zero in front."""
-    if (buffers := _buffers_of(column)) is None:
+    if (buffers := buffers_of(column)) is None:
         return None
     return numbers if _read_whole_numbers(numbers := np.empty(len(column), np.int64), *buffers) else None
 
 
 def few_names(column: pa.Array) -> tuple[pa.Array, Array] | None:
     """Each value once, and each row's place among them; or None if there are many. They are told apart by a hash."""
-    if (buffers := _buffers_of(column)) is None:
+    if (buffers := buffers_of(column)) is None:
         return None
     places, first_rows = np.empty(len(column), np.uint32), np.empty(_MAX_NAMES + 1, np.int64)
     count = _number_names(places, first_rows, Numbering.with_room(_MAX_NAMES + 1), *buffers)
@@ -35,14 +35,14 @@ def like_paths(column: pa.Array) -> tuple[pa.Array, Array] | None:
 
     Paths are alike that differ only in their queries, or in segments with three digits or more, their endings apart.
     """
-    if (buffers := _buffers_of(column)) is None:
+    if (buffers := buffers_of(column)) is None:
         return None
     places, first_rows = np.empty(len(column), np.uint32), np.empty(len(column), np.int64)
     count = _number_paths(places, first_rows, Numbering.with_room(len(column)), *buffers)
     return column.take(first_rows[:count]), places
 
 
-def _buffers_of(column: pa.Array) -> tuple[Array, Array] | None:
+def buffers_of(column: pa.Array) -> tuple[Array, Array] | None:
     if column.type != pa.string() or not len(column) or column.null_count or column.buffers()[2] is None:
         return None
     _, offsets, text = column.buffers()

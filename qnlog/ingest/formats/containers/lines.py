@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from qnlog.engine.rows import Array
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.files.line_blocks import MAX_LINE_BYTES, Block, read_blocks, too_long
+from qnlog.ingest.parse.match_loop import extract_groups
 from qnlog.ingest.parse.values import as_numpy
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.raw_table import RawBatch, Rejected, Split, splits_of
@@ -63,7 +64,7 @@ def read_fields(
     block: Block,
 ) -> Iterator[RawBatch]:
     lines, numbers = split_lines(block, name)
-    fields = pc.extract_regex(lines, _GROUP.sub(lambda group: group[0] if group[1] in columns else "(?:", pattern))
+    fields = extract_groups(lines, _GROUP.sub(lambda group: group[0] if group[1] in columns else "(?:", pattern))
     matched, rejected = as_numpy(fields.is_valid()), []
     if not matched.all():
         fields = fields.drop_null()
