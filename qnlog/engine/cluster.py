@@ -10,12 +10,14 @@ from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import cycle, islice
+from operator import getitem
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qnlog.engine.batch import Batch, InMemory, Part
-from qnlog.engine.kernels import State, Summary, Task
+from qnlog.engine.kernels import Summary, Taker, Task
 from qnlog.engine.rows import Array, Rows
 from qnlog.engine.spool import Spool
 from qnlog.errors import QnlogError
@@ -30,6 +32,8 @@ _RANGE = "_range"
 # What a task leaves on its worker: the rows of each output, in containers that Dask can weigh and spill, and the rest.
 Made = tuple[list[list[Rows]], bytes]
 _PARTS_A_STEP = 4
+# Each lane costs the scheduler a task for each part.
+_MAX_LANES = 8
 
 
 @contextmanager
@@ -101,18 +105,25 @@ class Cluster:
         while pending:
             yield self._collect(*pending.popleft())
 
-    def fold(self, state: State, tasks: Iterable[Task[Rows]]) -> State:
-        """The state passes from one task to the next, so that a worker's death loses nothing."""
-        latest, prepared = self.submit(pickle.loads, pickle.dumps(state)), []
-        steps: deque[Any] = deque()
-        for task in tasks:
-            prepared.append(self.submit(_summary_of, *self._packed(task)))
-            if len(prepared) == _PARTS_A_STEP:
-                latest, prepared = self.submit(_with_rows, latest, *prepared), []
-                steps.append(self.submit(id, latest))
-            if len(steps) > 1:
-                self.result(steps.popleft())
-        return self.result(self.submit(_with_rows, latest, *prepared))
+    def lanes(self) -> int:
+        return min(sum(self._client.nthreads().values()), _MAX_LANES)
+
+    def fold(self, states: Sequence[Taker], tasks: Iterable[Task[list[Rows]]]) -> list[Any]:
+        """Each state passes from one task to the next, so that a worker's death loses nothing."""
+        # Left to itself, Dask would bring the states together, where their rows are.
+        workers = islice(cycle(self._client.nthreads()), len(states))
+        homes = [{"workers": worker, "allow_other_workers": True} for worker in workers] or [{}] * len(states)
+        latest = [self.submit(pickle.loads, pickle.dumps(each), **at) for each, at in zip(states, homes, strict=True)]
+        steps: deque[list[Any]] = deque()
+        remaining, parts_a_step = iter(tasks), _PARTS_A_STEP * self.lanes()
+        while made := [self.submit(_summary_of, *self._packed(task)) for task in islice(remaining, parts_a_step)]:
+            for lane, home in enumerate(homes):
+                shares = (self.submit(getitem, each, lane) for each in made)
+                latest[lane] = self.submit(_with_rows, latest[lane], *shares, **home)
+            steps.append([self.submit(id, each) for each in latest])
+            for step in steps.popleft() if len(steps) > 1 else ():
+                self.result(step)
+        return [self.result(each) for each in latest]
 
     def shuffle(self, parts: Sequence[Part], key: str, bounds: Array, into: Spool) -> None:
         import dask.dataframe
@@ -127,8 +138,8 @@ class Cluster:
         for made, account in [self._with_account(self.submit(_keep_frame, frame)) for frame in partitions]:
             into.stored += self._collect(made, account)[1][0]
 
-    def submit(self, function: Any, *arguments: Any) -> Any:
-        return self._client.submit(function, *arguments, pure=False)
+    def submit(self, function: Any, *arguments: Any, **placing: Any) -> Any:
+        return self._client.submit(function, *arguments, pure=False, **placing)
 
     def result(self, future: Any) -> Any:
         while True:
@@ -210,7 +221,7 @@ def _summary_of(packed: bytes, *inputs: Made) -> Any:
     return _unpacked(packed, inputs)([])[0]
 
 
-def _with_rows(state: State, *parts: Rows) -> State:
+def _with_rows(state: Taker, *parts: Rows) -> Taker:
     """A copy, as Dask may run a task again."""
     state = deepcopy(state)
     for rows in parts:

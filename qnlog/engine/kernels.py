@@ -40,21 +40,21 @@ class Taker(Protocol):
     def add(self, rows: Rows) -> None: ...
 
 
-State = TypeVar("State", bound=Taker)
-
-
 class Engine(Protocol):
     """Where each task has a higher cost of its own, it is given `task_scale` times the rows."""
 
     task_scale: int
+
+    def lanes(self) -> int:
+        """How many states it can fold side by side."""
 
     def run(
         self, tasks: Iterable[Task[Summary]], outputs: Sequence[Spool]
     ) -> Generator[tuple[Summary, list[list[Batch]]], None, None]:
         """In the tasks' order: each one's summary, and the batches that it made for each output."""
 
-    def fold(self, state: State, tasks: Iterable[Task[Rows]]) -> State:
-        """The state, or a copy of it, once the rows of each task have been added to it in turn."""
+    def fold(self, states: Sequence[Taker], tasks: Iterable[Task[list[Rows]]]) -> list[Any]:
+        """The states, or copies of them, once each has been given its own rows of each task in turn."""
 
     def shuffle(self, parts: Sequence[Part], key: str, bounds: Array, into: Spool) -> None:
         """Moves the rows so that each batch lies within few of the ranges that `bounds` divide."""
@@ -64,6 +64,9 @@ class Threads:
     """NumPy and Arrow release the interpreter's lock, so threads use every core without copying rows."""
 
     task_scale = 1
+
+    def lanes(self) -> int:
+        return 1
 
     def run(
         self, tasks: Iterable[Task[Summary]], outputs: Sequence[Spool]
@@ -82,10 +85,11 @@ class Threads:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def fold(self, state: State, tasks: Iterable[Task[Rows]]) -> State:
-        for rows, _ in self.run(tasks, ()):
-            state.add(rows)
-        return state
+    def fold(self, states: Sequence[Taker], tasks: Iterable[Task[list[Rows]]]) -> list[Any]:
+        for shares, _ in self.run(tasks, ()):
+            for state, rows in zip(states, shares, strict=True):
+                state.add(rows)
+        return list(states)
 
     def shuffle(self, parts: Sequence[Part], key: str, bounds: Array, into: Spool) -> None:
         """Deals the rows into buckets. With too many ranges for one deal, each bucket is dealt again."""
@@ -143,6 +147,6 @@ def fill(label: str, kernel: Callable[..., None], parts: Iterable[Part], *output
         pass
 
 
-def fold(label: str, state: State, kernel: Callable[[Rows], Rows], parts: Sequence[Part]) -> State:
-    """For work that cannot be shared out. The kernel can be, and prepares each part."""
-    return engine().fold(state, counted((Task(kernel, part) for part in parts), label, len(parts)))
+def fold(label: str, states: Sequence[Taker], kernel: Callable[[Rows], list[Rows]], parts: Sequence[Part]) -> list[Any]:
+    """For work that takes the parts in turn. The kernel makes rows for each state of each part, in any order."""
+    return engine().fold(states, counted((Task(kernel, part) for part in parts), label, len(parts)))

@@ -70,6 +70,14 @@ class SparseSums(NamedTuple):
         fits = len(met) + more <= len(self.sums)
         return self if fits else _sparse_sums(met, self.sums[: len(met)], more + (len(met) + more) // 4)
 
+    def plus(self, keys: Array, sums: Array) -> "SparseSums":
+        """With those sums added to its own. A key may come more than once. It may be changed in place."""
+        table = self.with_room(len(keys))
+        numbers = table.numbering.numbers(keys)
+        for name in sums.dtype.names or ():
+            np.add.at(table.sums[name], numbers, sums[name])
+        return table
+
     def __reduce__(self) -> tuple[Any, ...]:
         """It is copied or sent without its spare room."""
         return _sparse_sums, (self.numbering.met, self.sums[: self.numbering.used[0]], 0)

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 
-from qnlog.engine.kernels import each, fill, fold
+from qnlog.engine.kernels import each, fill
 from qnlog.engine.ordering import ranges, sorted_by
-from qnlog.engine.rows import NONE, Array, Rows, events_of, take, with_usual_columns
+from qnlog.engine.rows import NONE, Rows, events_of, take, with_usual_columns
 from qnlog.engine.spool import Spool
 from qnlog.ingest.log import Log
 from qnlog.ingest.shapes.pairing import pair_events
+from qnlog.measure.passes.lanes import sweep_in_lanes
 from qnlog.measure.passes.passed import Passed, are_jobs_known, follow_broken
 from qnlog.measure.passes.premises import Premises
-from qnlog.measure.passes.time_pass import TimePass, columns_to_sweep
+from qnlog.measure.passes.time_pass import columns_to_sweep
 from qnlog.measure.visits.visit_pass import Followed, VisitFollower
 
 _EVENT = ("time", "device", "kind", "job", "user", "job_class")
@@ -37,14 +38,11 @@ def pass_over_spools(premises: Premises, keep_stays: Callable[[Rows], None] | No
         events = log.events.stored + of_visits.stored + assumed.stored + probes.stored
         parts = stack.enter_context(ranges(events, "time", *columns_to_sweep(bool(probes.rows))))
 
-        def sweep(initial: Array | None) -> TimePass:
-            timed = TimePass(premises, not are_jobs_known(log, followed), initial)
-            return fold("Sweeping", timed, partial(sorted_by, key="time"), parts)
-
-        timed = sweep(None)
+        needs_entries = not are_jobs_known(log, followed)
+        timed = sweep_in_lanes(premises, needs_entries, None, parts)
         if (initial := timed.sweeper.least_initial(premises.unpaired_levels(paired))).any():
             del timed
-            timed = sweep(initial)
+            timed = sweep_in_lanes(premises, needs_entries, initial, parts)
         return Passed.of(premises, paired, followed, timed, user_events)
 
 

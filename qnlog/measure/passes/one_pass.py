@@ -96,7 +96,7 @@ class OnePass:
             follow_broken(premises, self._follower, followed, self._broken, assumed, self._user_events)
             was_repaired_alike = sum(map(_digest, assumed.batches())) % 2**64 == self._assumed_digest % 2**64
         do_ids_match = followed.whole.ids_match(premises.profile)[paired].all()
-        needs_no_rows = are_jobs_known(log, followed) or (timed.entries and not log.has_role("user"))
+        needs_no_rows = are_jobs_known(log, followed) or (timed.across.entries and not log.has_role("user"))
         began_so = np.array_equal(timed.sweeper.least_initial(premises.unpaired_levels(paired)), timed.initial)
         if not (was_repaired_alike and do_ids_match and needs_no_rows and began_so):
             raise NotInOnePassError

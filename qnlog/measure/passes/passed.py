@@ -62,11 +62,11 @@ class Passed:
                 mismatched=premises.has_ids & ~paired,
                 in_flight_at_start=in_flight[0],
                 in_flight_at_end=in_flight[1],
-                gained=timed.overtaking.places_gained(),
-                sampled_stays=timed.overtaking.sampled_stays,
+                gained=timed.across.overtaking.places_gained(),
+                sampled_stays=timed.across.overtaking.sampled_stays,
             ),
             jobs=jobs,
-            entries=timed.entries,
+            entries=timed.across.entries,
             users=follow_users(user_events, premises.grid),
             detail=sampler.detail(log.devices, list(log.class_codes), premises.sample_share or 1.0)
             if sampler

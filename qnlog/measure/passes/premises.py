@@ -13,8 +13,9 @@ from qnlog.measure.time.grid import Grid, make_grid
 from qnlog.measure.time.load_runs import Stretches, busy_stretches, with_runs
 from qnlog.measure.time.occupancy import Bins, make_bins
 from qnlog.measure.time.profile import Profile
-from qnlog.measure.time.sample import share_to_sample
+from qnlog.measure.time.sample import Runs, share_to_sample
 from qnlog.measure.time.sampler import Sampler
+from qnlog.measure.time.sweeper import Sweeper
 from qnlog.measure.visits.jobs import JobFollower
 from qnlog.measure.visits.repair import Repairer, WholeVisits
 from qnlog.measure.visits.visit_pass import VisitFollower
@@ -70,6 +71,12 @@ class Premises:
         log = self.log
         whole = log.resources[0] if log.system is None and len(log.resources) == 1 else log.system
         return Sampler(self.grid, len(log.codes), self.sample_share, Trait.SUMMARIZED in log.traits, whole)
+
+    def sweeper(self, initial: Array, codes: Array | None = None) -> Sweeper:
+        """For all the devices, or for these `codes`, which it numbers from 0."""
+        sampler, codes = self.sampler(), np.arange(len(self.log.codes)) if codes is None else codes
+        runs = sampler.runs if sampler else Runs.of(self.grid, 0)
+        return Sweeper(self.profile.of_only(codes), self.grid, self.bins, runs, self.before_all, initial[:, codes])
 
     def follower(self, paired: Array) -> VisitFollower:
         jobs = JobFollower(self.grid, len(paired), self.log.system, self.before_all)

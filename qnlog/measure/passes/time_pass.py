@@ -1,34 +1,47 @@
 """All that takes a log's events in time order."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from qnlog.engine.rows import Array, Rows, take
 from qnlog.measure.devices.entry import Entries
 from qnlog.measure.passes.premises import Premises
-from qnlog.measure.time.sample import Runs
 from qnlog.measure.time.sweep_loop import PROBE
-from qnlog.measure.time.sweeper import Sweeper
 from qnlog.measure.visits.overtaking import Overtaking
 
 
+@dataclass(frozen=True)
+class AcrossDevices:
+    """What needs the events of all devices together."""
+
+    overtaking: Overtaking
+    entries: Entries | None
+
+    def add(self, events: Rows) -> None:
+        if "stay" in events:
+            self.overtaking.add(probes_among(events))
+        if self.entries:
+            self.entries.add(events)
+
+
 class TimePass:
-    """`initial` has the jobs present and in service at the start. `entries` are counted only if they are needed."""
+    """`initial` has the jobs present and in service at the start. Entries are counted only if they are needed."""
 
     def __init__(self, premises: Premises, needs_entries: bool, initial: Array | None = None) -> None:
-        profile, sampler = premises.profile, premises.sampler()
+        profile = premises.profile
         self.initial = np.zeros((2, len(profile.counts)), np.int64) if initial is None else initial
-        runs = sampler.runs if sampler else Runs.of(premises.grid, 0)
-        self.sweeper = Sweeper(profile, premises.grid, premises.bins, runs, premises.before_all, self.initial)
-        self.overtaking = Overtaking(len(profile.counts))
-        self.entries = Entries(profile) if needs_entries else None
+        self.sweeper = premises.sweeper(self.initial)
+        self.across = AcrossDevices(Overtaking(len(profile.counts)), Entries(profile) if needs_entries else None)
 
     def add(self, events: Rows) -> None:
         """They are in time order, with all those of an instant together."""
         self.sweeper.add(events)
-        if "stay" in events:
-            self.overtaking.add(take(events, events["kind"] == PROBE))
-        if self.entries:
-            self.entries.add(events)
+        self.across.add(events)
+
+
+def probes_among(events: Rows) -> Rows:
+    return take(events, events["kind"] == PROBE if "stay" in events else slice(0))
 
 
 def columns_to_sweep(has_probes: bool) -> tuple[str, ...]:

@@ -47,6 +47,10 @@ class Profile:
         from_slurm = [code for code, reported in log.reported_busy_times.items() if reported.source == BusySource.CPUS]
         return cls(log.counts, np.isin(np.arange(len(log.counts)), from_slurm))
 
+    def of_only(self, codes: Array) -> Self:
+        """Whether a device logs ends may rest on what the others log, so that is taken as settled."""
+        return type(self)(self.counts[codes], self.logs_ends[codes])
+
     def logs(self, *kinds: Kind) -> Array:
         return np.asarray(self.counts[:, kinds].any(axis=1))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from qnlog.measure.time.sweep import LEVELS, SUMS, DeviceSweep, Gaps, Histogram
 PRESENT, SERVING = range(2)
 # An interval adds to the sums of its own level, of that which the last completion left, and of that which it found.
 _LEVELS_TOUCHED = 3
+_FROM_PROFILE = ("is_followed", "follows_serving", "may_lack_starts")
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,30 @@ class Sweeper:
         )
         self._sampled.append(state.sampled[: state.sample_size[0]].copy())
 
+    def take_over(self, other: Self, codes: Array) -> None:
+        """Goes on from where the other has come to, whose devices are these `codes`. It must have met none of them.
+
+        Each of its own bins must be made of whole bins of the other's.
+        """
+        own, theirs, bin_edges = self._state, other._state, self._frame.bin_edges
+        for name in theirs.devices.dtype.names or ():
+            if name not in _FROM_PROFILE:
+                own.devices[name][codes] = theirs.devices[name]
+        own.recent[codes] = theirs.recent
+        for into, by_slice in zip(own.by_slice, theirs.by_slice, strict=True):
+            into[..., codes, :] = by_slice
+        own.devices["bin"] = np.searchsorted(bin_edges, own.devices["bin_end"]) - 1
+        own.devices["bin_end"] = bin_edges[own.devices["bin"] + 1]
+        bins = np.searchsorted(bin_edges, other._frame.bin_edges[1:]) - 1
+        self._state = own._replace(
+            by_level=own.by_level.plus(*_recoded(theirs.by_level, codes)),
+            occupancy=own.occupancy.plus(*_recoded(theirs.occupancy, codes, bins)),
+            crowds=own.crowds.plus(*_recoded(theirs.crowds, codes)),
+        )
+        for intervals in other._sampled:
+            intervals["device"] = codes.take(intervals["device"])
+        self._sampled += other._sampled
+
     def least_initial(self, unpaired: Array) -> Array:
         """The fewest jobs that must have been in flight at the start for no level to have gone below zero so far."""
         devices, profile, (had_present, had_serving) = self._state.devices, self._profile, self._initial
@@ -163,11 +189,24 @@ class Sweeper:
         return Swept(sweeps, self._initial, np.divide(areas, SECOND, out=areas)[..., 1:], sampled, logged, crowds)
 
 
+def _recoded(table: SparseSums, codes: Array, places: Array | None = None) -> tuple[Array, Array]:
+    """Its keys and sums, with the codes of devices translated, and the places too if those are given."""
+    code, place, level = _split(keys := table.numbering.met)
+    place = place if places is None else places.take(place)
+    return codes.take(code) << loop.DEVICE_SHIFT | place << loop.PLACE_SHIFT | level, table.sums[: len(keys)]
+
+
+def _split(keys: Array) -> tuple[Array, Array, Array]:
+    """The device, place and level of each key."""
+    place, level = np.divmod(keys & (2**loop.DEVICE_SHIFT - 1), 2**loop.PLACE_SHIFT)
+    return keys >> loop.DEVICE_SHIFT, place, level
+
+
 def _by_device(table: SparseSums, devices: int) -> list[Rows]:
     keys, sums = table.in_order()
-    place, level = np.divmod(keys & (2**loop.DEVICE_SHIFT - 1), 2**loop.PLACE_SHIFT)
+    code, place, level = _split(keys)
     rows = {"place": place, "level": level} | {name: sums[name] for name in sums.dtype.names or ()}
-    bounds = np.searchsorted(keys >> loop.DEVICE_SHIFT, np.arange(devices + 1))
+    bounds = np.searchsorted(code, np.arange(devices + 1))
     return [take(rows, slice(first, end)) for first, end in pairwise(bounds.tolist())]
 
 
