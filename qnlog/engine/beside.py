@@ -3,7 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
+from functools import partial
 from typing import Any, Self, TypeVar
+
+from qnlog.engine.kernels import Task, Threads
 
 Result = TypeVar("Result")
 
@@ -37,3 +40,10 @@ def side_by_side(work: Callable[..., Result], *arguments: Iterable[Any]) -> list
     """As `map`, on two threads. More gain little, as the work around the loops holds the interpreter."""
     with Beside(threads=2) as beside:
         return [each.result() for each in [beside.start(work, *own) for own in zip(*arguments, strict=True)]]
+
+
+def on_each_core(work: Callable[..., Result], *arguments: Iterable[Any]) -> list[Result]:
+    """As `map`, on this machine's threads whatever the engine."""
+    tasks = [Task(partial(work, *own)) for own in zip(*arguments, strict=True)]
+    # A single one stays on this thread, where Ctrl-C stops it at once.
+    return [tasks[0].kernel()] if len(tasks) == 1 else [result for result, _ in Threads().run(tasks, ())]

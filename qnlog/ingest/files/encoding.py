@@ -1,9 +1,11 @@
 """Text files as UTF-8, whatever their compression and encoding."""
 
 import codecs
+import errno
 import re
 import shlex
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import pyarrow as pa
 
 from qnlog.engine.beside import ahead
 from qnlog.errors import QnlogError
-from qnlog.ingest.files.line_marks import LineMarker, Mark
+from qnlog.ingest.files.line_marks import REPACKED, LineMarker, Mark
 
 _CHUNK_BYTES = 2**20
 _COMPRESSION_BY_MARK = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
@@ -40,7 +42,7 @@ codecs.register_error(_LEGACY_FALLBACK, _read_as_windows_1252)
 class TextFile:
     """`origin` is where another machine finds the same bytes. Between any `marks`, a block can be read by itself.
 
-    A program's whole output `has_other_lines` than its log's.
+    A program's whole output `has_other_lines` than its log's. A copy has the time at which the file was `changed`.
     """
 
     path: Path
@@ -49,6 +51,7 @@ class TextFile:
     origin: str | None = None
     has_other_lines: bool = False
     marks: tuple[Mark, ...] = ()
+    changed: float = 0.0
 
     def open(self) -> pa.NativeFile:
         return pa.input_stream(str(self.path), compression=self.compression)
@@ -66,27 +69,58 @@ class TextFile:
 def text_file(path: Path) -> TextFile:
     with path.open("rb") as raw:
         mark = raw.read(4)
-    return TextFile(path, next((codec for m, codec in _COMPRESSION_BY_MARK.items() if mark.startswith(m)), None))
+    compression = next((codec for own, codec in _COMPRESSION_BY_MARK.items() if mark.startswith(own)), None)
+    return TextFile(path, compression, changed=path.stat().st_mtime)
 
 
 def as_utf8(path: Path, name: str, scratch: Path, legacy: str | None) -> TextFile:
-    """The file itself if it holds UTF-8, or else a converted copy at `scratch`. `legacy` is the code page to try."""
+    """The file itself if it holds plain UTF-8, or else a copy at `scratch`. `legacy` is the code page to try."""
     file = text_file(path)
     try:
         head = next(file.chunks(), b"")
         encoding, ends_lines_with_returns = _encoding_of(head, name), b"\r" in head and b"\n" not in head
-        is_legacy = encoding == "utf-8" and not _is_utf8(file, marker := LineMarker())
-        if encoding == "utf-8" and not is_legacy and not ends_lines_with_returns:
-            return file if file.compression else replace(file, marks=marker.marks())
+        marked = with_marks(file, scratch) if encoding == "utf-8" else None
+        if marked and not ends_lines_with_returns:
+            return marked
+        is_legacy = encoding == "utf-8" and not marked
         encoding = legacy if legacy and is_legacy else encoding
         errors = _LEGACY_FALLBACK if encoding == "utf-8" else "replace"
         with scratch.open("w", encoding="utf-8", newline="") as copy:
             for text in codecs.iterdecode(file.chunks(), encoding, errors):
                 copy.write(text.replace("\r", "\n") if ends_lines_with_returns else text)
     except OSError as error:
+        if error.errno == errno.ENOSPC:
+            raise
         raise QnlogError(f"{name} cannot be read to its end ({error}). Give a complete copy of it.") from error
     note = f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, pass --encoding NAME."
-    return TextFile(scratch, None, note if is_legacy and not legacy else None)
+    return copy_of(file, scratch, note if is_legacy and not legacy else None)
+
+
+def copy_of(file: TextFile, path: Path, note: str | None) -> TextFile:
+    """For plain UTF-8 that has been made from the file."""
+    copy = TextFile(path, None, note, changed=file.changed)
+    return with_marks(copy, path) or copy
+
+
+def with_marks(file: TextFile, scratch: Path) -> TextFile | None:
+    """None unless it is UTF-8. A compressed file can only be read from its start, so it is repacked at `scratch`."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    with scratch.open("wb") if file.compression else nullcontext() as copy:
+        marker = LineMarker(copy)
+        try:
+            for chunk in ahead(file.chunks(marker.chunk_bytes)):
+                marker.add(chunk)
+                if decoder.getstate()[0] or not chunk.isascii():
+                    decoder.decode(chunk)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return None
+        is_repacked = copy and copy.tell()
+    return (
+        replace(file, path=scratch, compression=REPACKED, marks=marker.marks())
+        if is_repacked
+        else replace(file, marks=marker.marks())
+    )
 
 
 def _encoding_of(head: bytes, name: str) -> str:
@@ -112,16 +146,3 @@ def _encoding_of(head: bytes, name: str) -> str:
             f"{name} holds binary data from its start, and is not Parquet. Give a text, CSV or Parquet log."
         )
     return "utf-8"
-
-
-def _is_utf8(file: TextFile, marker: LineMarker) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        for chunk in ahead(file.chunks(marker.chunk_bytes)):
-            marker.add(chunk)
-            if decoder.getstate()[0] or not chunk.isascii():
-                decoder.decode(chunk)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        return False
-    return True

@@ -14,6 +14,7 @@ from qnlog.ingest.files.line_marks import Mark
 from qnlog.ingest.files.storage import not_the_same, open_bytes
 
 MAX_LINE_BYTES = 4 * 2**20
+_EDGES_IN_A_BLOCK = 200
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,16 @@ class Block:
 
     def fetch(self) -> "Block":
         return self
+
+    def edges(self) -> list["Block"]:
+        """Its first lines and its last."""
+        data, reach = self.data, line_marks.BYTES_PER_BLOCK // _EDGES_IN_A_BLOCK
+        head, tail = data[: data.find(b"\n", reach) + 1], data[data.rfind(b"\n", 0, -reach) + 1 :]
+        if not head or len(head) + len(tail) >= len(data):
+            return [self]
+        ends = line_marks.count_line_ends(tail)
+        last = Block(tail, self.first_line + self.line_ends - ends, ends, 0)
+        return [Block(head, self.first_line, line_marks.count_line_ends(head), 0), last]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It travels to a worker compressed."""
@@ -51,12 +62,20 @@ class MarkedBlock:
     def fetch(self) -> Block:
         try:
             with open_bytes(self.location) as file:
-                data = file.read_at(self.end.offset - self.begin.offset, self.begin.offset)
+                data = self._read_from(file)
         except (OSError, pa.ArrowException) as error:
             raise not_the_same(self.location, error) from error
         if len(data) != self.end.offset - self.begin.offset or not self.end.follows(data):
             raise not_the_same(self.location)
         return Block(data, self.begin.line_ends + 1, self.end.line_ends - self.begin.line_ends, self.share)
+
+    def _read_from(self, file: pa.NativeFile) -> bytes:
+        length = self.end.offset - self.begin.offset
+        if not self.end.packed_at:
+            return file.read_at(length, self.begin.offset)
+        packed = file.read_at(self.end.packed_at - self.begin.packed_at, self.begin.packed_at)
+        with pa.input_stream(pa.py_buffer(packed), line_marks.REPACKED) as stream:
+            return stream.read(length)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.origin is None:

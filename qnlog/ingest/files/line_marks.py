@@ -2,22 +2,29 @@
 
 import zlib
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 BYTES_PER_BLOCK = 12 * 2**20
 _CHUNKS_IN_A_BLOCK = 12
 _BYTES_CHECKED = 4096
+# It unpacks several times as fast as gzip, and its frames can follow one another.
+REPACKED = "lz4"
 
 
 class Mark(NamedTuple):
-    """The bytes and the line ends before it, and a checksum of the last few of those bytes."""
+    """The bytes and the line ends before it, and a checksum of the last few of those bytes.
+
+    In a repacked copy, a frame begins there, `packed_at` that offset.
+    """
 
     offset: int
     line_ends: int
     checked: int = 0
     checksum: int = 0
+    packed_at: int = 0
 
     def follows(self, data: bytes) -> bool:
         return zlib.crc32(data[len(data) - self.checked :]) == self.checksum
@@ -25,8 +32,9 @@ class Mark(NamedTuple):
 
 @dataclass
 class LineMarker:
-    """It is given a file's bytes in chunks of `chunk_bytes`."""
+    """It is given a file's bytes in chunks of `chunk_bytes`, and repacks them into `copy` if there is one."""
 
+    copy: IO[bytes] | None = None
     _marks: list[Mark] = field(default_factory=lambda: [Mark(0, 0)])
     _end: Mark = field(default_factory=lambda: Mark(0, 0))
     _has_long_line: bool = False
@@ -39,13 +47,15 @@ class LineMarker:
         cut, line_ends = chunk.rfind(b"\n") + 1, self._end.line_ends + count_line_ends(chunk)
         self._has_long_line |= not cut and len(chunk) == self.chunk_bytes
 
-        def mark(at: int) -> Mark:
-            checked = chunk[max(at - _BYTES_CHECKED, 0) : at]
-            return Mark(self._end.offset + at, line_ends, len(checked), zlib.crc32(checked))
+        def mark(begin: int, at: int) -> Mark:
+            if self.copy and at > begin:
+                self.copy.write(pa.compress(memoryview(chunk)[begin:at], REPACKED))
+            checked, packed_at = chunk[max(at - _BYTES_CHECKED, 0) : at], self.copy.tell() if self.copy else 0
+            return Mark(self._end.offset + at, line_ends, len(checked), zlib.crc32(checked), packed_at)
 
-        if cut and self._end.offset + len(chunk) >= len(self._marks) * BYTES_PER_BLOCK:
-            self._marks.append(mark(cut))
-        self._end = mark(len(chunk))
+        if is_cut := cut > 0 and self._end.offset + len(chunk) >= len(self._marks) * BYTES_PER_BLOCK:
+            self._marks.append(mark(0, cut))
+        self._end = mark(cut if is_cut else 0, len(chunk))
 
     def marks(self) -> tuple[Mark, ...]:
         """None if a line is very long. A short last block is joined to the one before, which it can be judged by."""

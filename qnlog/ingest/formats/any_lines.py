@@ -25,7 +25,7 @@ from qnlog.ingest.naming.routes import holds_a_request, without_requests
 from qnlog.ingest.parse.values import as_numpy
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import Decoder
-from qnlog.ingest.table.raw_table import RawBatch, Split, Table, read_all, splits_of
+from qnlog.ingest.table.raw_table import RawBatch, Split, Table, read_all, split_of, splits_of
 from qnlog.options import Options
 
 # A program may say much before its first job, so several runs of lines are tried.
@@ -58,7 +58,7 @@ def open_lines(file: TextFile, name: str, options: Options) -> Table:
             return
         last = ""
         for block in read_blocks(file, name):
-            yield Split(partial(parse, last, block), block.share)
+            yield split_of(block, partial(parse, last))
             last = _last_stamp(block, name, template.stamp) or last
 
     return Table(name, FORMAT.name, names, partial(read_all, splits), "line", splits=splits, dialect=template)
@@ -86,7 +86,7 @@ def _learn(file: TextFile, name: str, key: str | None) -> _Template:
     timing = replace(timings[0], key=key) if key and timings[0].is_called(key) else timings[0]
     first = int(is_job.argmax())
     example = " ".join(lines[first].as_py().split())
-    stamp = find_stamp(lines, is_job, datetime.fromtimestamp(file.path.stat().st_mtime, UTC).date())
+    stamp = find_stamp(lines, is_job, datetime.fromtimestamp(file.changed, UTC).date())
     if stamp is None:
         raise QnlogError(
             f'{name} line {first + 1}: "{shorten(example, 60)}" says how long a job took, but neither it nor a line '

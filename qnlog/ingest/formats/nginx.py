@@ -15,7 +15,7 @@ from qnlog.ingest.formats.containers.lines import field_splits, fields_of, holdi
 from qnlog.ingest.formats.format import Format, TextReader
 from qnlog.ingest.formats.nginx_format import ADDRESS, COMBINED, guess_log_format, pattern_of
 from qnlog.ingest.log import SYSTEM, Shape, Trait
-from qnlog.ingest.parse.values import as_durations, as_numpy, as_text
+from qnlog.ingest.parse.values import among_distinct, as_durations, as_numpy
 from qnlog.ingest.parse.vocabulary import USUAL_COLUMNS, plain
 from qnlog.ingest.shapes.replies import (
     SERVER_ERROR,
@@ -82,7 +82,8 @@ def _lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
     if "upstream_time" not in columns and "device" not in given:
         columns.pop("device", None)
     # nginx always writes three decimals. Other servers use its labels for whole numbers in some finer unit.
-    lengths = table.first_rows([columns["duration"]])[columns["duration"]]
+    first = table.first_rows([columns[role] for role in ("duration", "device", "status") if role in columns])
+    lengths = first[columns["duration"]]
     is_foreign = matching(lengths, r"[1-9]\d*").sum() >= MIN_SAMPLE and not matching(lengths, r".*\..*").any()
     layout = Layout(
         Shape.VISIT,
@@ -95,16 +96,14 @@ def _lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
     )
     upstreams = None
     if "upstream_time" in columns and plain(columns.get("device", "")) in NGINX_COLUMNS["device"]:
-        tried = pc.split_pattern_regex(
-            as_text(table.first_rows([columns["device"]])[columns["device"]]), _BETWEEN_TRIES
-        )
-        upstreams = [each for each in pc.unique(tried.flatten()).to_pylist() if re.fullmatch(ADDRESS, each)]
+        tried = _listed(first[columns["device"]])[0]
+        upstreams = [each for each in pc.unique(tried).to_pylist() if re.fullmatch(ADDRESS, each)]
     return Decoder(layout, partial(_decode, usual=usual_time_in(table, layout), upstreams=upstreams))
 
 
 def _decode(cells: Cells, usual: float, upstreams: list[str] | None) -> Iterator[Rows]:
     """`upstreams` are the addresses in the first lines, where addresses are the devices."""
-    status = cells.column("status")
+    status = cells.encoded("status")
     set_upgrades_aside(cells, status)
     failed = matching(status, SERVER_ERROR)
     # With no server up, nginx logs the name of their group.
@@ -140,31 +139,36 @@ def _decode(cells: Cells, usual: float, upstreams: list[str] | None) -> Iterator
 def _tries(cells: Cells, used: Array) -> tuple[Array, pa.Array, Array, Array, Array]:
     """For each upstream tried: its request's row, its name, its time, the time of the tries after it, and whether it
     was refused."""
-    times = pc.split_pattern_regex(cells.text("upstream_time"), _BETWEEN_TRIES)
-    request, ends = as_numpy(pc.list_parent_indices(times)), as_numpy(times.offsets)
+    counts = _listed(cells.encoded("upstream_time"))[2]
+    request, ends = np.repeat(np.arange(cells.size), counts), np.cumsum(counts)
+    nth = np.arange(len(request)) - (ends - counts)[request]
 
     def by_try(role: str) -> pa.Array:
         """A column with one value, such as $host, stands for every try."""
-        own = pc.split_pattern_regex(cells.text(role), _BETWEEN_TRIES)
-        own_ends = as_numpy(own.offsets)
-        return own.flatten().take(
-            np.minimum(own_ends[request] + np.arange(len(request)) - ends[request], own_ends[request + 1] - 1)
-        )
+        items, firsts, own_counts = _listed(cells.encoded(role))
+        return pa.DictionaryArray.from_arrays(firsts[request] + np.minimum(nth, own_counts[request] - 1), items)
 
-    tried, names = as_durations(times.flatten(), cells.layout.unit_of("upstream_time")), by_try("device")
-    is_unnamed = pc.is_in(names, pa.array(["", "-"]))
+    tried, names = as_durations(by_try("upstream_time"), cells.layout.unit_of("upstream_time")), by_try("device")
     # A try that was broken off has no time, and still went to its upstream.
     kept = used[request] & ((tried != NONE) | matching(names, ADDRESS))
     refused = matching(by_try("upstream_status"), "502") if cells.has("upstream_status") else tried <= 0
-    tried, names = tried.clip(0), pc.if_else(is_unnamed, "upstream", names)
-    so_far = np.cumsum(tried)
+    named = pc.if_else(pc.is_in(names.dictionary, pa.array(["", "-"])), "upstream", names.dictionary)
+    so_far = np.cumsum(tried := tried.clip(0))
     return (
         request[kept],
-        names.filter(pa.array(kept)),
+        pa.DictionaryArray.from_arrays(as_numpy(names.indices)[kept], named),
         tried[kept],
-        (so_far[ends[request + 1] - 1] - so_far)[kept],
+        (so_far[ends[request] - 1] - so_far)[kept],
         refused[kept],
     )
+
+
+def _listed(column: pa.Array) -> tuple[pa.Array, Array, Array]:
+    """The items of its distinct lists; and for each row, the place of its first item, and how many it has."""
+    values, rows = among_distinct(column)
+    lists = pc.split_pattern_regex(values, _BETWEEN_TRIES)
+    offsets = as_numpy(lists.offsets)
+    return lists.flatten(), offsets[rows], np.diff(offsets)[rows]
 
 
 FORMAT = Format(

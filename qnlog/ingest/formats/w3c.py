@@ -15,7 +15,7 @@ from qnlog.ingest.formats.containers.lines import fields_of, holding, read_field
 from qnlog.ingest.formats.format import Format, TextReader
 from qnlog.ingest.formats.request_log import Dialect, lay_out
 from qnlog.ingest.log import Trait
-from qnlog.ingest.table.raw_table import RawBatch, Split, Table, read_all
+from qnlog.ingest.table.raw_table import RawBatch, Split, Table, read_all, split_of
 from qnlog.options import Options
 
 _FIELDS = re.compile(r"(?m)^#Fields:[ \t]*(.*\btime\b.*)$")
@@ -49,7 +49,7 @@ def _open(file: TextFile, name: str, options: Options) -> Table:
             for section in _sections(block):
                 found = _FIELDS.match(section.data[:10_000].decode(errors="ignore"))
                 pattern = _pattern_of(found[1]) if found else pattern
-                yield Split(partial(_read_section, name, pattern, columns, section), section.share)
+                yield split_of(section, partial(_read_section, name, pattern, columns))
 
     names = list(dict.fromkeys(field for each in patterns for field in fields_of(each)))
     return Table(name, "w3c", names, partial(read_all, splits), "line", splits=splits, dialect=dialect)

@@ -1,4 +1,4 @@
-"""Quick ways through the commonest columns of text: a few short names, paths, and plain whole numbers."""
+"""Quick ways through the commonest columns of text: a few short names, paths, and plain numbers."""
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +8,7 @@ from qnlog.engine.numbering import Numbering, number_of
 from qnlog.engine.rows import Array
 
 MAX_DIGITS = 18
+_MAX_WHOLE = 9 * 10**18
 _ZERO, _DOT, _SLASH, _SPACE, _SEMICOLON, _QUERY, _FRAGMENT = b"0./ ;?#"
 # Those of the 64-bit hash of Fowler, Noll and Vo, as signed numbers.
 _HASH_BASIS, _HASH_PRIME = -3750763034362895579, 1099511628211
@@ -19,6 +20,14 @@ def whole_numbers(column: pa.Array) -> Array | None:
     if (buffers := buffers_of(column)) is None:
         return None
     return numbers if _read_whole_numbers(numbers := np.empty(len(column), np.int64), *buffers) else None
+
+
+def plain_decimals(column: pa.Array) -> tuple[Array, Array] | None:
+    """Whole parts and fractions. None unless every value is digits, with at most a point among them."""
+    if (buffers := buffers_of(column)) is None:
+        return None
+    whole, fraction = np.empty(len(column), np.int64), np.empty(len(column))
+    return (whole, fraction) if _read_decimals(whole, fraction, *buffers) else None
 
 
 def few_names(column: pa.Array) -> tuple[pa.Array, Array] | None:
@@ -60,6 +69,26 @@ def _read_whole_numbers(numbers: Array, offsets: Array, text: Array) -> int:
                 return False
             number = 10 * number + int(text[place]) - _ZERO
         numbers[row] = number
+    return True
+
+
+@compiled(fills=2)
+def _read_decimals(wholes: Array, fractions: Array, offsets: Array, text: Array) -> int:
+    for row in range(len(wholes)):
+        whole, part, parts, digits, has_point = 0, 0, 1, 0, False
+        for place in range(offsets[row], offsets[row + 1]):
+            digit = np.int64(text[place]) - _ZERO
+            if 0 <= digit <= 9 and has_point and parts < 10**MAX_DIGITS:
+                part, parts = 10 * part + int(digit), 10 * parts
+            elif 0 <= digit <= 9 and not has_point and digits <= MAX_DIGITS and whole < _MAX_WHOLE // 10:
+                whole, digits = 10 * whole + int(digit), digits + 1
+            elif digit == _DOT - _ZERO and not has_point:
+                has_point = True
+            else:
+                return False
+        if not digits:
+            return False
+        wholes[row], fractions[row] = whole, part / parts
     return True
 
 

@@ -14,6 +14,7 @@ from qnlog.engine.rows import NEVER, NONE, SECOND, Array
 from qnlog.errors import QnlogError
 from qnlog.ingest.parse.dates import parse_dates
 from qnlog.ingest.parse.summer_time import UNSETTLED, ClockChanges
+from qnlog.ingest.parse.text_loops import plain_decimals
 from qnlog.ingest.parse.values import as_numpy, distinct, is_blank, split_numbers, to_nanoseconds, whole_to_nanoseconds
 from qnlog.ingest.parse.vocabulary import unit_name
 from qnlog.options import Instant, Options
@@ -55,7 +56,7 @@ class TimeParser:
             column = column.cast(pa.timestamp("s"))
         if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
             return self._from_typed(column)
-        if pa.types.is_integer(column.type):
+        if pa.types.is_integer(column.type) or (plain_decimals(column[:1]) and plain_decimals(column)):
             return self._from_numbers(column)
         if pa.types.is_floating(column.type):
             return np.where(as_numpy(column.is_null(nan_is_null=True)), NONE, self._from_numbers(column))

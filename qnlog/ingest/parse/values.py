@@ -9,11 +9,13 @@ import pyarrow.compute as pc
 from qnlog.compiling import compiled
 from qnlog.engine.rows import NONE, SECOND, Array, unsigned
 from qnlog.formatting import same_name
-from qnlog.ingest.parse.text_loops import MAX_DIGITS, few_names
+from qnlog.ingest.parse.text_loops import few_names, plain_decimals
 from qnlog.ingest.parse.vocabulary import NOT_AN_EVENT, event_kind
 
 _NO_VALUE = ["", "-", "null", "none", "nan", "nat", "na", "n/a", "\\n", "<na>"]
 _MAX_NANOSECONDS = 9e18
+# Up to here, a float holds seconds to the nanosecond.
+_EXACT_AS_A_FLOAT = 1e6
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?$"
 UNIT_WORDS = {
     "d": "d|days?",
@@ -70,6 +72,13 @@ def distinct(column: pa.Array) -> tuple[pa.Array, Array]:
     """Each value once, as text, and each row's place among them."""
     values, rows = _encoded(column)
     return as_text(values), rows
+
+
+def among_distinct(column: pa.Array) -> tuple[pa.Array, Array]:
+    """As `distinct`, but a column that is encoded already keeps its values, though some may be alike or in no row."""
+    if pa.types.is_dictionary(column.type) and not column.null_count:
+        return as_text(column.dictionary), as_numpy(column.indices)
+    return distinct(column)
 
 
 def _encoded(column: pa.Array) -> tuple[pa.Array, Array]:
@@ -133,7 +142,7 @@ def as_durations(column: pa.Array, unit: int | None) -> Array:
     elif is_numeric(column.type):
         nanoseconds = to_nanoseconds(*split_numbers(column), unit or SECOND)
     else:
-        text, rows = distinct(column)
+        text, rows = among_distinct(column)
         nanoseconds, is_bare = np.full(len(text), NONE), pc.invert(pc.ends_with(text, "s"))
         nanoseconds[as_numpy(is_bare)] = to_nanoseconds(*split_numbers(text.filter(is_bare)), unit or SECOND)
         if (is_left := nanoseconds == NONE).any():
@@ -185,20 +194,23 @@ def split_numbers(column: pa.Array) -> tuple[Array, Array]:
     if pa.types.is_floating(column.type):
         # The shortest text of a float is what was meant; its binary value is off by up to 120 ns at epoch seconds.
         column = column.cast(pa.string())
-    text = as_text(column)
-    if not pc.ascii_is_decimal(text).false_count and (pc.max(pc.binary_length(text)).as_py() or 0) <= MAX_DIGITS:
-        return split_numbers(text.cast(pa.int64()))
-    text = pc.replace_substring(_without_thousands_separators(text), ",", ".")
-    value = as_numpy(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, "nan").cast(pa.float64()))
+    text = column
+    plain = plain_decimals(text) or plain_decimals(text := as_text(column))
+    if plain and (plain[0].max() > _EXACT_AS_A_FLOAT or not plain[1].any()):
+        return plain
+    if not plain:
+        text = pc.replace_substring(_without_thousands_separators(text), ",", ".")
+        text = pc.if_else(pc.match_substring_regex(text, _NUMBER), text, "nan")
+    value = as_numpy(text.cast(pa.float64()))
     usable = np.abs(value) < _MAX_NANOSECONDS
     value = np.where(usable, value, 0)
     whole, fraction = np.trunc(value).astype(np.int64), value - np.trunc(value)
-    if (np.abs(value) > 1e6).any():
+    if (np.abs(value) > _EXACT_AS_A_FLOAT).any():
         parts = pc.extract_regex(pc.if_else(pa.array(usable), text, ""), r"^(?P<whole>\d{1,19})\.?(?P<fraction>\d*)$")
-        plain = parts.is_valid()
-        whole[as_numpy(plain)] = as_numpy(parts.field("whole").filter(plain).cast(pa.int64()))
-        digits = pc.binary_join_element_wise("0.", parts.field("fraction").filter(plain), "")
-        fraction[as_numpy(plain)] = as_numpy(digits.cast(pa.float64()))
+        found = parts.is_valid()
+        whole[as_numpy(found)] = as_numpy(parts.field("whole").filter(found).cast(pa.int64()))
+        digits = pc.binary_join_element_wise("0.", parts.field("fraction").filter(found), "")
+        fraction[as_numpy(found)] = as_numpy(digits.cast(pa.float64()))
     return np.where(usable, whole, NONE), fraction
 
 

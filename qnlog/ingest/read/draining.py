@@ -1,19 +1,24 @@
 """Hands a log's rows on as they are read, with a guess at what the whole log will turn out to be."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import or_
 from typing import Protocol
 
 from qnlog.engine import nearly_in_order
+from qnlog.engine.batch import Batch
+from qnlog.engine.beside import on_each_core
 from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.nearly_in_order import NotInOnePassError
-from qnlog.engine.rows import NONE, Rows
+from qnlog.engine.rows import NONE, Rows, concatenate, size
 from qnlog.engine.spool import Spool
+from qnlog.ingest.formats.registry import TABLE
 from qnlog.ingest.log import Log, Shape, SourceFile, Trait
 from qnlog.ingest.naming.tally import NameTally
 from qnlog.ingest.read.converter import Source
+from qnlog.ingest.read.file_order import FileOrder
+from qnlog.ingest.read.interleaving import Interleaver
 from qnlog.ingest.table.log_builder import LogBuilder, TimeRange
 
 # Pools are settled from all the rows.
@@ -23,6 +28,8 @@ _TRAITS_THAT_NEED_ROWS = Trait.LACKS_EARLIER_JOBS | Trait.SUMMARIZED
 _BATCHES_KEPT = 3
 # Room for the splits that are read ahead.
 _MEMORY_SCALE = 16
+# A split of each host is held while their rows are merged.
+_TIMES_THE_SLACK_MERGED = 3
 # The sample is kept in many small pieces, and freed memory would pile up between them.
 _ROWS_BETWEEN_TIDYING = 5_000_000
 
@@ -45,8 +52,7 @@ def may_drain(sources: Sequence[Source], receiver: Receiver) -> bool:
         and not traits_of(sources) & _TRAITS_THAT_NEED_ROWS
         and not any(roles & each.layout.columns.keys() or each.layout.devices_may_be_servers for each in sources)
         and not any(each.layout.follows_cases or each.layout.setback for each in sources)
-        and all(source.table.splits for source in sources)
-        and sources[-1].table.is_seekable
+        and all(source.table.splits and source.table.is_seekable for source in sources)
     )
 
 
@@ -57,12 +63,23 @@ def traits_of(sources: Sequence[Source]) -> Trait:
 
 
 class Drain:
-    """It begins only once a log has proved long. `read_end` gives the first and last time in the log's last split."""
+    """It begins only once a log has proved long. `read_times` gives the first and last time in a source's rows."""
 
-    def __init__(self, receiver: Receiver, sources: Sequence[Source], read_end: Callable[[], TimeRange]) -> None:
-        self._receiver, self._sources, self._read_end = receiver, sources, read_end
+    def __init__(
+        self, receiver: Receiver, sources: Sequence[Source], read_times: Callable[[Source], TimeRange]
+    ) -> None:
+        self._receiver, self._sources, self._read_times = receiver, sources, read_times
         self._share_read, self._kept, self._rows_since_tidying = 0.0, 0, 0
         self._size_in_bytes, self._has_declined = sum(each.table.size_in_bytes for each in sources), False
+        # No event takes less than a byte, so a smaller log is not long.
+        if len(sources) > 1 and self._size_in_bytes >= nearly_in_order.ROWS_OF_SLACK:
+            self.order = FileOrder(
+                on_each_core(read_times, [replace(each, table=each.table.edges()) for each in sources])
+            )
+        else:
+            self.order = FileOrder.as_named(len(sources))
+        self._files_at_once, self._interleaver = self.order.files_at_once, Interleaver()
+        self._splits_held: list[tuple[Source, int]] = []
 
     @staticmethod
     def new_log(within: TimeRange | None) -> LogBuilder:
@@ -70,41 +87,71 @@ class Drain:
 
     def take_from(self, builder: LogBuilder, source: Source, share: float) -> None:
         """To be called after each split, a `share` of its source, has been merged."""
+        if self._has_declined:
+            return
         self._share_read += share * source.table.size_in_bytes / self._size_in_bytes
-        if not builder.is_drained and not self._has_declined:
+        spool = builder.events if builder.events.stored else builder.visits
+        self._splits_held.append((source, len(spool.stored) - self._kept))
+        if not builder.is_drained:
             self._begin_if_long(builder)
         if not builder.is_drained:
             return
         if builder.events.stored and builder.visits.stored:
             raise NotInOnePassError
-        so_far, spool = self._as_log(builder), builder.events if builder.events.stored else builder.visits
-        batches = spool.drain(self._kept)
+        so_far, batches = self._as_log(builder), spool.drain(self._kept)
         if batches and self._kept < min(self._share_read, 1) * _BATCHES_KEPT:
             spool.stored.append(batches[0])
             self._kept += 1
-        for batch in batches:
-            rows = batch.read()
-            if "doubt" in rows and rows.pop("doubt").any():
-                raise NotInOnePassError
+        for rows in self._in_time_order(self._rows_of(batches)):
             self._receiver.add(rows, so_far)
-            self._rows_since_tidying += batch.size
+            self._rows_since_tidying += size(rows)
         if self._rows_since_tidying > _ROWS_BETWEEN_TIDYING:
             give_back_freed_memory()
             self._rows_since_tidying = 0
 
+    def _rows_of(self, batches: list[Batch]) -> Iterator[Rows]:
+        """A server's line may give several visits, in as many batches. Those go together, as they are one job's."""
+        first, splits, self._splits_held = 0, self._splits_held, []
+        for source, end in splits:
+            own = map(_without_doubt, batches[first:end])
+            yield from own if source.format is TABLE or first == end else [concatenate(list(own))]
+            first = end
+
+    def _in_time_order(self, batches: Iterator[Rows]) -> Iterator[Rows]:
+        if self._files_at_once == 1:
+            yield from batches
+            return
+        for rows in batches:
+            self._interleaver.add(rows)
+        yield from self._interleaver.release(self.order.horizon)
+        if self._interleaver.rows > 2 * _TIMES_THE_SLACK_MERGED * nearly_in_order.ROWS_OF_SLACK:
+            raise NotInOnePassError
+
     def _begin_if_long(self, builder: LogBuilder) -> None:
         events, is_half_read = int(builder.counts[: len(builder.codes)].sum()), self._share_read > 1 / 2
-        if events < nearly_in_order.ROWS_OF_SLACK and not is_half_read:
+        rows_a_split = (builder.events.rows + builder.visits.rows) / len(self._splits_held)
+        is_too_wide = (self._files_at_once - 1) * rows_a_split > _TIMES_THE_SLACK_MERGED * nearly_in_order.ROWS_OF_SLACK
+        middle = (builder.first + builder.last) // 2
+        has_unread_host = self._files_at_once > 1 and self.order.horizon in [first for first, _ in self.order.ranges]
+        if (events < nearly_in_order.ROWS_OF_SLACK or has_unread_host) and not is_half_read and not is_too_wide:
             return
-        first, last = (NONE, NONE) if is_half_read else self._read_end()
-        # The end of a log that is shuffled, or of another host's file, reaches back as far as its beginning.
-        if last >= builder.last > NONE and first >= (builder.first + builder.last) // 2:
+        first, last = (NONE, NONE) if is_half_read or is_too_wide else self._read_end()
+        # The end of a log that is shuffled reaches back as far as its beginning.
+        if last >= builder.last > NONE and first >= (middle if self._files_at_once == 1 else self.order.horizon):
             self._receiver.begin(replace(self._as_log(builder), last=last), int(events / self._share_read))
             builder.is_drained = True
         else:
             self._has_declined = True
             for spool in (builder.events, builder.visits):
                 spool.give_up_scale()
+
+    def _read_end(self) -> TimeRange:
+        """The latest first and last time in the last split of the file that ends last, and of any that reach it."""
+        *others, latest = sorted(range(len(self._sources)), key=lambda number: self.order.ranges[number][1])
+        ends = [replace(each, table=each.table.last_split()) for each in self._sources]
+        first, last = self._read_times(ends[latest])
+        beside = on_each_core(self._read_times, [ends[each] for each in others if self.order.ranges[each][1] > first])
+        return max([first, *(each[0] for each in beside)]), max([last, *(each[1] for each in beside)])
 
     def _as_log(self, builder: LogBuilder) -> Log:
         copied = replace(
@@ -119,3 +166,10 @@ class Drain:
             SourceFile(each.table.name, "", each.layout.shape, each.layout.columns, {}) for each in self._sources
         )
         return replace(log, input=replace(log.input, files=files))
+
+
+def _without_doubt(batch: Batch) -> Rows:
+    rows = batch.read()
+    if "doubt" in rows and rows.pop("doubt").any():
+        raise NotInOnePassError
+    return rows

@@ -16,9 +16,12 @@ from qnlog.ingest.read.converter import Converter, DayOrderNeededError, Source
 from qnlog.ingest.read.date_order import find_day_first
 from qnlog.ingest.read.draining import Drain
 from qnlog.ingest.read.duplicates import Overlaps
+from qnlog.ingest.read.file_order import FileOrder
+from qnlog.ingest.read.row_groups import times_of_groups
 from qnlog.ingest.read.second_pass import SecondPass
 from qnlog.ingest.table.log_builder import LogBuilder, TimeRange
-from qnlog.ingest.table.raw_table import IndivisibleError, RawBatch
+from qnlog.ingest.table.raw_table import IndivisibleError, RawBatch, Split, read_all
+from qnlog.ingest.table.row_counts import RowCounts
 from qnlog.options import Options
 
 
@@ -46,11 +49,16 @@ def read_once(
         drain = None
 
 
-def read_end(source: Source, options: Options, within: TimeRange | None) -> TimeRange:
-    """The first and last time in its last split. Any fault there is left for a whole reading to find in its turn."""
+def read_times(options: Options, within: TimeRange | None, source: Source) -> TimeRange:
+    """Its first and last time. Any fault in it is left for a whole reading to find in its turn."""
+    if within is None and (times := times_of_groups(source, options)) is not None:
+        return int(times.min()), int(times.max())
     with Drain.new_log(within) as log:
+        converter = Converter(source, 0, log, options, SecondPass(None))
+        assert source.table.splits is not None
         try:
-            _convert_all([replace(source, table=source.table.last_split())], log, options, SecondPass(None), None)
+            for batch in read_all(source.table.splits, converter.wanted):
+                converter.convert(batch)
         except (QnlogError, DayOrderNeededError, IndivisibleError):
             return NEVER, NONE
         return log.first, log.last
@@ -79,27 +87,35 @@ def _convert_in_splits(
 ) -> None:
     log, second_pass = converters[0].log, converters[0].second_pass
     known = SecondPass(None, second_pass.earliest, second_pass.spellings, second_pass.day_first)
-    begun: deque[tuple[Converter, float]] = deque()
+    order = drain.order if drain else FileOrder.as_named(len(converters))
+    begun: deque[tuple[int, float]] = deque()
+
+    def splits_to_convert(converter: Converter) -> Iterator[Split]:
+        assert converter.table.splits is not None
+        yield from converter.table.splits(converter.wanted)
 
     def tasks() -> Iterator[Task[Converter]]:
-        for converter in converters:
-            assert converter.table.splits is not None
+        for number, split in order.turns(list(map(splits_to_convert, converters))):
+            converter = converters[number]
             source = replace(converter.source, table=converter.table.without_rows())
-            kernel = partial(
-                _convert_split, source, converter.number, options, log.within, known, bool(converter.repeats)
-            )
-            for split in converter.table.splits(converter.wanted):
-                begun.append((converter, split.share))
-                yield Task(partial(kernel, split.read))
+            begun.append((number, split.share))
+            given = (source, converter.number, options, log.within, known, bool(converter.repeats), split.read)
+            yield Task(partial(_convert_split, *given))
 
     marks = second_pass.overlaps.marks if second_pass.overlaps else Spool()
+    # Examples go by the order of the files' names, in whatever order those are read.
+    examples = [RowCounts() for _ in converters]
     with closing(engine().run(tasks(), [*log.row_spools, marks])) as converted:
         for part, (*made, own_marks) in converted:
-            converter, share = begun.popleft()
-            converter.merge(part, made, own_marks)
+            number, share = begun.popleft()
+            examples[number].merge(part.log.account.row_counts.give_up_examples())
+            converters[number].merge(part, made, own_marks)
+            order.note_read(number, share, part.log.last)
             if drain:
-                drain.take_from(log, converter.source, share)
+                drain.take_from(log, converters[number].source, share)
             advance(share)
+    for each in examples:
+        log.account.row_counts.merge(each)
 
 
 def _convert_split(

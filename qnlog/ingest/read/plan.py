@@ -1,8 +1,10 @@
 """How each table will be read: its layout and its filters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
+from qnlog.engine.beside import on_each_core
 from qnlog.errors import QnlogError
 from qnlog.ingest.by_values.naming import find_naming
 from qnlog.ingest.by_values.roles import find_layout
@@ -30,7 +32,7 @@ def plan_sources(tables: Sequence[Table], options: Options, is_whole: bool = Tru
     Unless the tables are the whole log, such an option may be for a kind that is not among them.
     """
     tables = borrow_headers(tables)
-    formats = [_format_of(table, options) for table in tables]
+    formats = on_each_core(partial(_format_of, options), tables)
     kinds = [each.name for each in formats]
     has_samples = not is_whole or any(each.holds_counters for each in formats)
 
@@ -39,12 +41,12 @@ def plan_sources(tables: Sequence[Table], options: Options, is_whole: bool = Tru
     settled = {name for table in tables for name in table.filtered_by}
     # No file has these. They may be roles, and are otherwise mistakes that each file is to point out.
     stray = {name for name in asked if is_whole and not having[name]} - settled
-    sources = []
-    namings: dict[tuple[str, ...], Naming | None] = {}
-    for table, kind, format in zip(tables, kinds, formats, strict=True):
+
+    def plan(table: Table, format: Format) -> tuple[Source, str | None]:
+        """Also the column that is to name its jobs, if one was given."""
         present = {name for name in asked if find_column(table, name)}
         # Each file of metrics has labels of its own.
-        own = stray | (present if format in METRICS else {name for name in asked if kind in having[name]})
+        own = stray | (present if format in METRICS else {name for name in asked if format.name in having[name]})
         given = {
             role: column if column == NO_COLUMN else column_for(table, column, f"--map {role}")
             for role, column in options.columns.items()
@@ -59,19 +61,15 @@ def plan_sources(tables: Sequence[Table], options: Options, is_whole: bool = Tru
         layout = with_units(
             table, decoder.layout, options, may_hold_dates=format is TABLE or format is any_lines.FORMAT
         )
-        if not is_whole or options.columns.get(NAME) == NO_COLUMN:
-            layout = replace(layout, naming=None)
-        elif layout.shape == Shape.VISIT and (named_by or not layout.naming):
-            # Rotated files are alike, and one look will do for all.
-            alike = (kind, *table.column_names)
-            namings[alike] = namings.get(alike) or find_naming(table, layout, named_by)
-            layout = replace(layout, naming=namings[alike])
         for column in layout.columns.values():
             if table.column_names.count(column) > 1:
                 raise QnlogError(f'{table.name}: the header has two columns named "{column}". Rename or remove one.')
         filters = _filters(table, options, layout.columns, own)
         table.forget_first_rows()
-        sources.append(Source(table, format, layout, decoder.decode, filters))
+        return Source(table, format, layout, decoder.decode, filters), named_by
+
+    planned = on_each_core(plan, tables, formats)
+    sources = list(_with_namings(planned, is_whole and options.columns.get(NAME) != NO_COLUMN))
     if (
         is_whole
         and options.sample_rate is not None
@@ -84,6 +82,18 @@ def plan_sources(tables: Sequence[Table], options: Options, is_whole: bool = Tru
     return _with_maps_checked(sources, options)
 
 
+def _with_namings(planned: list[tuple[Source, str | None]], are_wanted: bool) -> Iterator[Source]:
+    """Rotated files are alike, and one look will do for all."""
+    found: dict[tuple[str, ...], Naming | None] = {}
+    for source, named_by in planned:
+        table, naming = source.table, source.layout.naming if are_wanted else None
+        if are_wanted and source.layout.shape == Shape.VISIT and (named_by or not naming):
+            alike = (source.format.name, *table.column_names)
+            naming = found[alike] = found.get(alike) or find_naming(table, source.layout, named_by)
+            table.forget_first_rows()
+        yield replace(source, layout=replace(source.layout, naming=naming))
+
+
 def _filters(table: Table, options: Options, columns: Mapping[str, str], names: set[str]) -> list[RowFilter]:
     """A filter names a column, or one of the roles in `columns`."""
     return [
@@ -94,7 +104,7 @@ def _filters(table: Table, options: Options, columns: Mapping[str, str], names: 
     ]
 
 
-def _format_of(table: Table, options: Options) -> Format:
+def _format_of(options: Options, table: Table) -> Format:
     format = format_of(table, options)
     table.forget_first_rows()
     return format

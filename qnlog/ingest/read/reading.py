@@ -19,7 +19,7 @@ from qnlog.ingest.read.advice import with_tried_advice
 from qnlog.ingest.read.converter import Source
 from qnlog.ingest.read.draining import Drain, Receiver, may_drain, traits_of
 from qnlog.ingest.read.duplicates import Overlaps
-from qnlog.ingest.read.parallel import read_end, read_once
+from qnlog.ingest.read.parallel import read_once, read_times
 from qnlog.ingest.read.plan import plan_sources
 from qnlog.ingest.read.pools import settle_pools
 from qnlog.ingest.read.row_groups import Shortcut
@@ -91,7 +91,7 @@ def read_log(
     sources, kept = (shortcut.sources, shortcut.within) if shortcut else (opened.sources, within)
     drain = None
     if receiver and may_drain(sources, receiver):
-        drain = Drain(receiver, sources, partial(read_end, sources[-1], options, kept))
+        drain = Drain(receiver, sources, partial(read_times, options, kept))
     with _read_until_settled(sources, options, kept, drain) as builder:
         account = builder.account
         account.warnings[:0] = opened.passed_over

@@ -7,14 +7,17 @@ import re
 import shutil
 import sys
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
 
+from qnlog.engine.beside import on_each_core
 from qnlog.errors import QnlogError
 from qnlog.formatting import listing
 from qnlog.ingest.files.storage import S3_FIX, are_same, find_objects, is_url, open_bytes, size_and_time
@@ -31,6 +34,14 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _NAMED_LIKE_A_LOG = re.compile(r"(?i)(\.(csv|tsv|psv|log|parquet|pq|jtl|swf|xlsx|vmstat|jsonl|ndjson)|_log)([.-]|$)")
 
 
+class _File(NamedTuple):
+    name: str
+    location: str
+    origin: str | None
+    size: int
+    scratch: Path
+
+
 def open_tables(
     logs: Any, scratch: Path, options: Options, may_be_empty: bool = False
 ) -> tuple[list[Table], list[str]]:
@@ -45,29 +56,43 @@ def open_tables(
         raise QnlogError("No log to read. Give one or more paths, one pandas DataFrame or one Arrow table.")
     notes: list[str] = []
     files = [file for log in paths for file in expand(log, notes)]
-    tables, empty = [], []
-    seen: dict[object, list[tuple[str, str]]] = defaultdict(list)
-    for number, file in enumerate(files):
-        name, partitions = "standard input" if file == STANDARD_INPUT else file, _partitions_of(file)
-        try:
-            location, origin = _readable_twice(file, scratch / f"{number}.copy")
-            size = size_and_time(location)[0]
-            alike = seen[size, *partitions.items()]
-            twin = next((known for other, known in alike if are_same(location, other)), None)
-            if twin:
-                notes.append(f"{name} is the same as {twin}, and was counted once.")
-            elif table := open_file(location, origin, name, scratch / f"{number}.utf8", options):
-                tables.append(replace(table, size_in_bytes=size).with_partitions(partitions))
-                alike.append((location, name))
+    distinct: list[_File] = []
+    twins: list[tuple[str, _File]] = []
+    seen: dict[object, list[_File]] = defaultdict(list)
+    for number, path in enumerate(files):
+        name = "standard input" if path == STANDARD_INPUT else path
+        with _reading(name):
+            location, origin = _readable_twice(path, scratch / f"{number}.copy")
+            file = _File(name, location, origin, size_and_time(location)[0], scratch / f"{number}.utf8")
+            alike = seen[file.size, *_partitions_of(name).items()]
+            if twin := next((other for other in alike if are_same(location, other.location)), None):
+                twins.append((name, twin))
             else:
-                empty.append(name)
-        except OSError as error:
-            raise unreadable(name, error) from error
+                alike.append(file)
+                distinct.append(file)
+    opened = dict(zip(distinct, on_each_core(partial(_open, options), distinct), strict=True))
+    tables = [table for table in opened.values() if table]
+    notes += [f"{name} is the same as {twin.name}, and was counted once." for name, twin in twins if opened[twin]]
+    empty = [file.name for file in distinct if not opened[file]] + [name for name, twin in twins if not opened[twin]]
     if not tables and not may_be_empty:
         raise QnlogError(
             f"{listing(empty, most=3, longest=500)}: the file is empty. Give a log with a header and rows."
         )
     return tables, notes + [f"{name} is empty." for name in empty]
+
+
+def _open(options: Options, file: _File) -> Table | None:
+    with _reading(file.name):
+        table = open_file(file.location, file.origin, file.name, file.scratch, options)
+    return table and replace(table, size_in_bytes=file.size).with_partitions(_partitions_of(file.name))
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise unreadable(name, error) from error
 
 
 def paths_in(logs: Any) -> list[str]:

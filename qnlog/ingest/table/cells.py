@@ -17,7 +17,7 @@ from qnlog.ingest.parse.counted_days import DAY, DayCounter
 from qnlog.ingest.parse.ids import as_ids
 from qnlog.ingest.parse.timestamps import AMBIGUOUS, RELATIVE_BELOW, UNREADABLE, ZERO_TIME, RoundedTimeError, TimeParser
 from qnlog.ingest.parse.told_forms import by_pattern, from_filetime
-from qnlog.ingest.parse.values import as_durations, as_floats, as_numpy, as_text, is_blank, map_names
+from qnlog.ingest.parse.values import among_distinct, as_durations, as_floats, as_numpy, as_text, is_blank, map_names
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.account import PLACE_BITS
 from qnlog.ingest.table.filters import RowFilter, matching
@@ -64,6 +64,7 @@ class Cells:
         self._faults: list[_Fault] = []
         self._timestamps: list[Array] = []
         self._columns: dict[str, pa.Array] = {}
+        self._encoded: dict[str, pa.Array] = {}
         self._days: Array | None = None
         self.layout, self.log, self.size = file.layout, file.log, len(batch.positions)
         self.wanted = np.ones(self.size, bool)
@@ -90,6 +91,13 @@ class Cells:
             self._columns[role] = self.layout.values(role, self._batch.columns[self.layout.columns[role]])
         return self._columns[role] if self.has(role) else pa.repeat("", self.size)
 
+    def encoded(self, role: str) -> pa.Array:
+        """A column with few values, so that each is looked at once, however often it is asked about."""
+        if role not in self._encoded:
+            column = self.column(role)
+            self._encoded[role] = column.dictionary_encode() if column.type == pa.string() else column
+        return self._encoded[role]
+
     def field(self, name: str) -> pa.Array:
         """One of the layout's extras."""
         return self._batch.columns[name]
@@ -98,10 +106,11 @@ class Cells:
         return as_text(self.column(role))
 
     def blank(self, role: str) -> Array:
-        return is_blank(self.text(role))
+        values, rows = among_distinct(self.encoded(role))
+        return is_blank(values)[rows]
 
     def matches(self, role: str, pattern: str) -> Array:
-        return matching(self.column(role), pattern)
+        return matching(self.encoded(role), pattern)
 
     def ids(self, role: str) -> Array:
         return as_ids(self.column(role)) if self.has(role) else np.broadcast_to(NONE, self.size)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from qnlog.engine.rows import Array
 from qnlog.errors import QnlogError
-from qnlog.ingest.parse.values import as_numpy, distinct
+from qnlog.ingest.parse.values import among_distinct, as_numpy
 from qnlog.options import Options
 
 # A Deployment's pod is its name, a hash and five letters, all from an alphabet with no vowels.
@@ -27,7 +27,7 @@ class RowFilter:
 
 
 def matching(column: pa.Array, pattern: str) -> Array:
-    values, rows = distinct(column)
+    values, rows = among_distinct(column)
     return as_numpy(pc.match_substring_regex(values, _whole(pattern)))[rows]
 
 

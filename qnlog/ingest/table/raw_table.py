@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -38,10 +39,14 @@ class RawBatch:
 
 @dataclass(frozen=True)
 class Split:
-    """A `share` of a table, which any thread or worker can read."""
+    """A `share` of a table, which any thread or worker can read. `read_edges` gives its first and last rows."""
 
     read: Callable[[], Iterable[RawBatch]]
     share: float
+    read_edges: Callable[[], Iterable[RawBatch]] | None = None
+
+    def through(self, change: Callable[[Callable[[], Iterable[RawBatch]]], Iterable[RawBatch]]) -> "Split":
+        return Split(partial(change, self.read), self.share, self.read_edges and partial(change, self.read_edges))
 
 
 @dataclass(frozen=True)
@@ -128,7 +133,18 @@ class Table:
     def last_split(self) -> Self:
         splits = self.splits
         assert splits is not None
-        return replace(self, splits=lambda columns: deque(splits(columns), maxlen=1))
+        return replace(self, splits=lambda columns: deque(splits(columns), maxlen=1), row_groups=None)
+
+    def edges(self) -> Self:
+        """Its first rows and its last."""
+        splits = self.splits
+        assert splits is not None
+
+        def at_ends(columns: list[str]) -> Iterator[Split]:
+            own = iter(splits(columns))
+            return (Split(each.read_edges or each.read, 0) for each in [*islice(own, 1), *deque(own, maxlen=1)])
+
+        return replace(self, splits=at_ends)
 
     def opening(self) -> Self:
         """Itself, or just its first few row groups, as the period asked for may have no need of the others."""
@@ -166,7 +182,7 @@ class Table:
         def splits(columns: list[str]) -> Iterator[Split]:
             assert self.splits is not None
             own, reshaped = plan(columns)
-            return (replace(split, read=partial(reshaped, split.read)) for split in self.splits(own))
+            return (split.through(reshaped) for split in self.splits(own))
 
         def without(is_skipped: Array) -> Table:
             return self.without_groups(is_skipped)._with_columns(old_names, constants)
@@ -188,8 +204,16 @@ def _no_rows(_: list[str]) -> Iterator[RawBatch]:
 
 
 def splits_of(file: TextFile, name: str, parse: Callable[[Block], Iterable[RawBatch]]) -> Iterator[Split]:
-    return (Split(partial(_parse, parse, block), block.share) for block in blocks_to_parse(file, name))
+    return (split_of(block, parse) for block in blocks_to_parse(file, name))
+
+
+def split_of(block: Block | MarkedBlock, parse: Callable[[Block], Iterable[RawBatch]]) -> Split:
+    return Split(partial(_parse, parse, block), block.share, partial(_parse_edges, parse, block))
 
 
 def _parse(parse: Callable[[Block], Iterable[RawBatch]], block: Block | MarkedBlock) -> Iterable[RawBatch]:
     return parse(block.fetch())
+
+
+def _parse_edges(parse: Callable[[Block], Iterable[RawBatch]], block: Block | MarkedBlock) -> Iterable[RawBatch]:
+    return (batch for edge in block.fetch().edges() for batch in parse(edge))

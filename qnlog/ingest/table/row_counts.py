@@ -90,6 +90,10 @@ class RowCounts:
         for reason, examples in later.examples.items():
             self.examples[reason] = (self.examples[reason] + examples)[:EXAMPLES_KEPT]
 
+    def give_up_examples(self) -> "RowCounts":
+        examples, self.examples = self.examples, defaultdict(list)
+        return RowCounts(examples=examples)
+
     def add_example(self, reason: str, place: str, value: object = None) -> None:
         if len(self.examples[reason]) < EXAMPLES_KEPT:
             quoted = shorten(without_requests(str(value).strip()), 60)

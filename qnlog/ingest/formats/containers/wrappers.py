@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.formatting import count
-from qnlog.ingest.files.encoding import TextFile
+from qnlog.ingest.files.encoding import TextFile, copy_of
 from qnlog.ingest.formats.containers.json_lines import values_at
 from qnlog.ingest.formats.containers.lines import ISO_TIME, read_lines
 
@@ -79,6 +80,5 @@ def unwrapped(file: TextFile, name: str, unwrap: Unwrap, scratch: Path) -> TextF
             copy.write(pc.binary_join(pa.ListArray.from_arrays([0, len(inner)], inner), "")[0].as_buffer())
     note = f"In {name}, {count(without_text, 'record')} had no message, and may have been requests."
     note += " journalctl leaves out long ones unless it is given --all." * (unwrap is _from_journal)
-    return TextFile(
-        scratch, None, " ".join(filter(None, [file.note, note if without_text else None])) or None, has_other_lines=True
-    )
+    notes = " ".join(filter(None, [file.note, note if without_text else None]))
+    return replace(copy_of(file, scratch, notes or None), has_other_lines=True)
