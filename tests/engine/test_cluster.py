@@ -13,6 +13,7 @@ import pytest
 from qnlog.engine import cluster as on_cluster
 from tests.support.alike import assert_alike
 from tests.support.loopback import comes_to_listen, free_port, running
+from tests.support.paper_traces import otlp, spans
 from tests.support.simulated import EPOCH, as_events, lose, two_tiers
 
 distributed = pytest.importorskip("distributed")
@@ -94,6 +95,16 @@ def test_the_cluster_gives_the_local_result(name, dask, report, shrink):
     found = report(name, *dask.flag)
     assert found == report(name)
     assert_alike(found, whole)
+
+
+def test_workers_read_traces(dask, report, write, shrink, monkeypatch):
+    whole = report(write(otlp(spans(traces=60)), "traces.json"))
+    shrink(1500)
+    local = report("traces.json")
+    # Only the workers can still decode them.
+    monkeypatch.delattr("qnlog.ingest.formats.traces.decode_block")
+    assert report("traces.json", *dask.flag) == local
+    assert_alike(local, whole)
 
 
 def test_shuffled_rows_go_through_dasks_shuffle(dask, report, shrink, monkeypatch):

@@ -2,12 +2,21 @@
 
 import json
 
+import numpy as np
+import pyarrow as pa
 import pytest
 from pytest import approx
 
-from qnlog.ingest.formats.traces import instance_in, peer_in, status_in
+from qnlog.ingest.formats.span_tags import Tags, TagSets, instances_in, peers_in, statuses_in
 from tests.support.assertions import column
 from tests.support.simulated import EPOCH
+
+YES = pa.array([True])
+
+
+def of_one_span(tags):
+    values = pa.array(map(json.dumps, tags.values()))
+    return Tags.of(TagSets(pa.array(list(tags)), values, np.zeros(len(tags), int), 1), np.array([0]))
 
 
 @pytest.mark.parametrize(
@@ -21,20 +30,23 @@ from tests.support.simulated import EPOCH
         ({"http.url": "https://ann:secret@pay.example.com/v1/cards?id=7"}, "pay.example.com"),
         ({"url.full": "http://[::1]:9000/"}, "[::1]:9000"),
         ({"http.url": "/cards?id=7"}, None),
+        ({"peer.service": "", "db.system": 'caf\u00e9 "1"'}, 'caf\u00e9 "1"'),
         ({"http.method": "GET"}, None),
     ],
 )
 def test_a_callees_name(tags, name):
-    assert peer_in(tags) == name
+    assert peers_in(of_one_span(tags), YES).to_pylist() == [name]
 
 
 def test_a_pod_goes_before_its_processes_id():
-    assert instance_in({"service.instance.id": "7", "k8s.pod.name": "web-1", "host.name": "node"}) == "web-1"
+    tags = of_one_span({"service.instance.id": "7", "k8s.pod.name": "web-1", "host.name": "node"})
+    assert instances_in(tags).to_pylist() == ["web-1"]
 
 
 def test_a_reply_that_speaks_of_a_timeout_is_a_reply():
-    assert status_in({"http.response.status_code": 504}, True, "Gateway Timeout") == "error"
-    assert status_in({"rpc.grpc.status_code": 4}, True) == "error deadline"
+    reply, late = of_one_span({"http.response.status_code": 504}), of_one_span({"rpc.grpc.status_code": 4})
+    assert statuses_in(reply, YES, pa.array(["Gateway Timeout"])).to_pylist() == ["error"]
+    assert statuses_in(late, YES).to_pylist() == ["error deadline"]
 
 
 # Span, parent, service, kind, start and end in milliseconds, and tags.

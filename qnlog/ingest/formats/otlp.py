@@ -1,22 +1,60 @@
 """OpenTelemetry traces in OTLP's JSON encoding, as the Collector's file exporter writes them."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Generator
+from contextlib import closing
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qnlog.engine.kernels import Task, engine
 from qnlog.ingest.files.encoding import TextFile
-from qnlog.ingest.formats.containers.json_text import read_documents
+from qnlog.ingest.files.line_blocks import Block, MarkedBlock
+from qnlog.ingest.formats.containers.json_columns import (
+    JSON,
+    MEMBERS,
+    TEXT,
+    WrongShapeError,
+    decoded,
+    decoded_once,
+    first_by,
+    items_in,
+    joined,
+    member,
+    only_where,
+    unless_blank,
+    unless_empty,
+)
+from qnlog.ingest.formats.containers.json_text import document_blocks, is_one_a_line
 from qnlog.ingest.formats.format import Format, TextReader
-from qnlog.ingest.formats.traces import Span, instance_in, lay_out_traces, open_traces, peer_in, status_in
-from qnlog.ingest.table.raw_table import Rejected, Table
+from qnlog.ingest.formats.span_tags import (
+    Tags,
+    TagSets,
+    instances_in,
+    is_one_of,
+    peers_in,
+    sample_rates_in,
+    statuses_in,
+)
+from qnlog.ingest.formats.traces import Spans, SpansIn, decode_block, lay_out_traces, open_traces
+from qnlog.ingest.table.raw_table import Table
 from qnlog.options import Options
 
-_THRESHOLD_DIGITS = 14
-_CONSUMER = (5, "SPAN_KIND_CONSUMER")
-_CLIENT, _ERROR = (3, "SPAN_KIND_CLIENT"), (2, "STATUS_CODE_ERROR")
+_CONSUMER = ("5", "SPAN_KIND_CONSUMER")
+_CLIENT, _ERROR = ("3", "SPAN_KIND_CLIENT"), ("2", "STATUS_CODE_ERROR")
+_LINKING = {"traceId": TEXT, "parentSpanId": TEXT, "kind": TEXT, "links": JSON}
+_SPAN = {
+    **dict.fromkeys(["traceId", "spanId", "parentSpanId", "name", "kind", "traceState"], TEXT),
+    **dict.fromkeys(["startTimeUnixNano", "endTimeUnixNano"], TEXT),
+    **dict.fromkeys(["status", "attributes"], JSON),
+}
+# Tempo calls the groups `batches`, and early versions had another word for scopes.
+_GROUPS, _SCOPES = ("resourceSpans", "batches"), ("scopeSpans", "instrumentationLibrarySpans")
+_NO_LINKS = pa.table(dict.fromkeys(["consumer", "trace", "span"], pa.array([], pa.string())))
 
 
 def _recognizes(head: str) -> bool:
@@ -24,84 +62,112 @@ def _recognizes(head: str) -> bool:
 
 
 def _open(file: TextFile, name: str, options: Options) -> Table:
-    return open_traces(file, name, "otlp", partial(_spans_in, *_survey(file, name)), ["start_ns", "end_ns"])
+    return open_traces(file, name, "otlp", partial(_survey, file, name), ["start_ns", "end_ns"])
 
 
-def _survey(file: TextFile, name: str) -> tuple[set[str], dict[str, tuple[str, str]]]:
-    """The services' names that are in several namespaces, and the span that each consumer's trace is linked from."""
-    namespaces: dict[str, set[str]] = defaultdict(set)
-    links = {}
-    if not any(re.search(rb'service\.namespace|"links"\s*:\s*\[\s*\{', chunk) for chunk in file.chunks()):
-        return set(), {}
-    # Reading the spans names the place of any fault.
-    with suppress(AttributeError, TypeError, ValueError):
-        for document in read_documents(file, name):
-            for resource, span in () if isinstance(document, Rejected) else _each_span(document[1]):
-                namespaces[resource.get("service.name", "")].add(resource.get("service.namespace", ""))
-                if span.get("links") and not span.get("parentSpanId") and span.get("kind") in _CONSUMER:
-                    links[_id(span, "traceId")] = _id(span["links"][0], "traceId"), _id(span["links"][0], "spanId")
-    return {service for service, own in namespaces.items() if len(own) > 1}, links
+def _survey(file: TextFile, name: str) -> SpansIn:
+    """Finds the names that services in several namespaces share, and the span that each consumer is linked from."""
+
+    def in_each_block(kernel: Callable[[Block | MarkedBlock], Any]) -> Generator[tuple[Any, Any], None, None]:
+        return engine().run((Task(partial(kernel, block)) for block in document_blocks(file, name)), ())
+
+    with closing(in_each_block(_needs_a_survey)) as answers:
+        if not any(is_needed for is_needed, _ in answers):
+            return partial(_spans_in, [], _NO_LINKS)
+    parts = [part for part, _ in in_each_block(partial(_survey_block, name, is_one_a_line(file.head)))]
+    namespaces = Counter(service for service, _ in set().union(*(services for services, _ in parts)))
+    # Of a trace's several links, the last stands.
+    links = pa.concat_tables(links for _, links in parts).combine_chunks()[::-1]
+    return partial(_spans_in, [service for service, count in namespaces.items() if count > 1], links)
 
 
-def _id(owner: dict[str, Any], key: str) -> str:
-    """Hexadecimal may be in either letter case, but base64's matters."""
-    text = str(owner.get(key) or "")
-    return text if text.endswith("=") else text.lower()
+def _needs_a_survey(block: Block | MarkedBlock) -> bool:
+    data = block.fetch().data
+    return b"service.namespace" in data or (b'"links"' in data and bool(re.search(rb'links"\s*:\s*\[\s*\{', data)))
 
 
-def _each_span(document: Any) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    """With the attributes of its resource."""
-    if isinstance(document, list):
-        yield from (found for each in document for found in _each_span(each))
-        return
-    # Jaeger's API wraps it in `result`, and Tempo calls the list `batches`.
-    document = document.get("result", document)
-    for group in document.get("resourceSpans") or document.get("batches") or []:
-        resource = _attributes(group.get("resource") or {})
-        for scope in group.get("scopeSpans") or group.get("instrumentationLibrarySpans") or []:
-            yield from ((resource, span) for span in scope.get("spans") or [])
+def _survey_block(name: str, is_one_a_line: bool, block: Block | MarkedBlock) -> tuple[set[tuple[str, str]], pa.Table]:
+    try:
+        return decode_block(block.fetch(), name, is_one_a_line, _services_and_links)[0]
+    except WrongShapeError:
+        # Reading the spans names the place of the fault.
+        return set(), _NO_LINKS
 
 
-def _spans_in(shared_names: set[str], links: dict[str, tuple[str, str]], document: Any) -> Iterator[Span]:
-    """A consumer's trace is work for the request that sent its message, and no request of its own."""
-    for resource, span in _each_span(document):
-        trace, sender = links.get(_id(span, "traceId"), (_id(span, "traceId"), ""))
-        service, namespace = resource.get("service.name") or "unknown_service", resource.get("service.namespace")
-        status, is_client = span.get("status") or {}, span.get("kind") in _CLIENT
-        is_error = status.get("code") in _ERROR
-        tags = _attributes(span) if is_client or is_error else {}
-        yield Span(
-            trace,
-            _id(span, "spanId"),
-            _id(span, "parentSpanId") or sender,
-            f"{namespace}/{service}" if namespace and service in shared_names else service,
-            span.get("name"),
-            span.get("kind"),
-            span.get("startTimeUnixNano"),
-            span.get("endTimeUnixNano"),
-            sample_rate_in(span.get("traceState")),
-            instance_in(resource),
-            peer_in(tags) if tags and is_client else None,
-            status_in(tags, is_error, status.get("message")),
-            partial(_attributes, span, resource),
-        )
-
-
-def _attributes(owner: dict[str, Any], inherited: dict[str, Any] | None = None) -> dict[str, Any]:
-    own = {
-        each.get("key"): next(iter((each.get("value") or {}).values()), None) for each in owner.get("attributes") or []
+def _services_and_links(documents: pa.Array) -> tuple[set[tuple[str, str]], pa.Table]:
+    """Returns each service with its namespace, and the links of the consumers that begin traces."""
+    spans, resource = _spans_and_resources(documents, _LINKING)
+    names = pa.table({key: resource.text(f"service.{key}").fill_null("") for key in ("name", "namespace")})
+    services = {
+        (each["name"], each["namespace"]) for each in names.group_by(names.column_names).aggregate([]).to_pylist()
     }
-    return (inherited or {}) | own
+    spans = spans.filter(
+        pc.and_(is_one_of(member(spans, "kind"), *_CONSUMER), pc.equal(_ids(spans, "parentSpanId"), ""))
+    )
+    links, owners = items_in(decoded(unless_empty(member(spans, "links")), [{"traceId": TEXT, "spanId": TEXT}]))
+    consumers, firsts = np.unique(owners, return_index=True)
+    columns = [
+        _ids(spans, "traceId").take(consumers),
+        *(_ids(links, key).take(firsts) for key in ("traceId", "spanId")),
+    ]
+    return services, pa.table(columns, _NO_LINKS.column_names)
 
 
-def sample_rate_in(trace_state: str | None) -> float | None:
-    """`ot=th:c` rejects the lowest 0xc000... of 56 bits, and so keeps a quarter. The older `p:2` keeps 2 ** -2."""
-    found = trace_state and re.search(r"(?:^|,)\s*ot=(?:[^,]*;)?(?:th:([0-9a-f]{1,14})|p:(\d\d?))\b", trace_state)
-    if not found:
-        return None
-    if found[2]:
-        return 2.0 ** -int(found[2]) if int(found[2]) < 63 else None
-    return 1 - int(found[1].ljust(_THRESHOLD_DIGITS, "0"), 16) / 16**_THRESHOLD_DIGITS
+def _ids(owners: pa.Array, key: str) -> pa.Array:
+    """Hexadecimal may be in either letter case, but base64's matters."""
+    texts = member(owners, key).fill_null("")
+    return pc.if_else(pc.ends_with(texts, "="), texts, pc.ascii_lower(texts))
+
+
+def _spans_and_resources(documents: pa.Array, span: dict[str, str]) -> tuple[pa.Array, Tags]:
+    """Returns the spans in that shape, and the attributes of each one's resource."""
+    group = {"resource": JSON, **{key: [{"spans": [span]}] for key in _SCOPES}}
+    export = {key: [group] for key in _GROUPS}
+    # Jaeger's API wraps it in `result`.
+    found = decoded(documents, {**export, "result": export})
+    groups, _ = items_in(*(member(owner, key) for owner in (member(found, "result"), found) for key in _GROUPS))
+    scopes, group_of_scope = items_in(*(member(groups, key) for key in _SCOPES))
+    spans, scope_of_span = items_in(member(scopes, "spans"))
+    resources, resource_of_group = decoded_once(member(groups, "resource"), {"attributes": JSON})
+    return spans, _attributes(resources).take(resource_of_group[group_of_scope[scope_of_span]])
+
+
+def _attributes(owners: pa.Array) -> Tags:
+    """A value is the one member of an object, whose key names its type."""
+    lists, numbers = decoded_once(member(owners, "attributes"), [{"key": TEXT, "value": MEMBERS}])
+    attributes, list_of_attribute = items_in(lists)
+    typed, attribute_of_typed = items_in(member(attributes, "value"))
+    values = member(typed, "value").take(first_by(attribute_of_typed, len(attributes)))
+    return Tags.of(TagSets(member(attributes, "key"), values, list_of_attribute, len(lists)), numbers)
+
+
+def _spans_in(shared_names: list[str], links: pa.Table, documents: pa.Array) -> Spans:
+    """A consumer's trace is work for the request that sent its message, and no request of its own."""
+    spans, resource = _spans_and_resources(documents, _SPAN)
+    trace, parent = _ids(spans, "traceId"), _ids(spans, "parentSpanId")
+    if len(links):
+        sender = links.take(pc.index_in(trace, links["consumer"]))
+        trace = pc.coalesce(sender["trace"].combine_chunks(), trace)
+        parent = pc.coalesce(unless_blank(parent), sender["span"].combine_chunks(), "")
+    service = resource.first("service.name").fill_null("unknown_service")
+    namespace = only_where(is_one_of(service, *shared_names), resource.first("service.namespace"))
+    statuses, status_of_span = decoded_once(member(spans, "status"), {"code": TEXT, "message": TEXT})
+    status, tags = statuses.take(status_of_span), _attributes(spans)
+    return Spans(
+        trace,
+        _ids(spans, "spanId"),
+        parent,
+        pc.coalesce(joined(namespace, "/", service), service),
+        member(spans, "name"),
+        member(spans, "kind"),
+        member(spans, "startTimeUnixNano"),
+        member(spans, "endTimeUnixNano"),
+        sample_rates_in(member(spans, "traceState")),
+        instances_in(resource),
+        peers_in(tags, is_one_of(member(spans, "kind"), *_CLIENT)),
+        statuses_in(tags, is_one_of(member(status, "code"), *_ERROR), member(status, "message")),
+        resource | tags,
+    )
 
 
 FORMAT = Format("otlp", lay_out_traces, TextReader(_recognizes, _open, is_json=True))

@@ -21,10 +21,11 @@ from qnlog.ingest.parse.timestamps import AMBIGUOUS, RELATIVE_BELOW, TimeParser,
 from qnlog.ingest.parse.vocabulary import unit_name
 from qnlog.ingest.read.second_pass import SecondPass
 from qnlog.ingest.table.cells import Cells
+from qnlog.ingest.table.counted_table import CountedTable, with_none_before
 from qnlog.ingest.table.filters import RowFilter, renamed
 from qnlog.ingest.table.layout import Layout
 from qnlog.ingest.table.log_builder import MAX_DEVICES, LogBuilder, tick_of
-from qnlog.ingest.table.raw_table import RawBatch, Table
+from qnlog.ingest.table.raw_table import IndivisibleError, RawBatch, Table
 from qnlog.ingest.table.row_counts import EXAMPLES_KEPT
 from qnlog.options import Options
 
@@ -63,7 +64,9 @@ class Converter:
         self.period = period_asked_for(options)
         self._codes: dict[str, int] = {"": NO_DEVICE}
         self._timestamp_tick = 60 * SECOND
-        self._rows_used = self._rows_unreadable = 0
+        self._is_counted = isinstance(self.table, CountedTable)
+        self._rows_counted = self._rows_used = self._rows_unreadable = 0
+        log.expects_spans |= self.layout.shape == Shape.SPAN
         self.repeats = second_pass.overlaps and second_pass.overlaps.watch(number, self.layout)
         table, columns = self.table, self.layout.columns
         self.parsers = {
@@ -94,12 +97,18 @@ class Converter:
         has_answers = any(parser.clock_changes.answers is not None for parser in self.parsers.values())
         has_answers |= bool(self.repeats and self.repeats.repeats is not None)
         can_split = self.table.splits is not None and self.second_pass.may_divide and not self.layout.setback
-        return can_split and self.layout.shape in (Shape.EVENT, Shape.VISIT) and not has_answers
+        return can_split and self.layout.shape in (Shape.EVENT, Shape.VISIT, Shape.SPAN) and not has_answers
 
     def convert(self, batch: RawBatch) -> None:
         row_counts = self.log.account.row_counts
         used, unreadable = row_counts.rows_used, row_counts.unreadable.total()
-        self._convert_batch(batch)
+        try:
+            self._convert_batch(batch)
+        except QnlogError as error:
+            if isinstance(self.table, CountedTable) and self.table.is_split:
+                raise IndivisibleError from error
+            raise
+        self._rows_counted += len(batch.positions) * self._is_counted
         self._rows_used += row_counts.rows_used - used
         self._rows_unreadable += row_counts.unreadable.total() - unreadable
         for column, watch in self._separators.items():
@@ -107,7 +116,10 @@ class Converter:
 
     def merge(self, later: Self, batches: list[list[Batch]], marks: list[Batch]) -> None:
         self.device_codes(list(later._codes))
-        self.log.merge(later.log, batches)
+        if isinstance(self.table, CountedTable):
+            self.table.move_on(later.log.account.row_counts, self._rows_counted)
+        self.log.merge(later.log, batches, self._rows_counted)
+        self._rows_counted += later._rows_counted
         self.second_pass.merge(later.second_pass)
         self._timestamp_tick = min(self._timestamp_tick, later._timestamp_tick)
         self._rows_used += later._rows_used
@@ -151,7 +163,7 @@ class Converter:
                 self.log.account.row_counts.add_example(rejected.reason, place, text if may_quote else None)
         try:
             for rows in self.source.decode(Cells(self, batch)) if len(batch.positions) else ():
-                self.log.add(rows)
+                self.log.add(with_none_before(rows) if self._is_counted else rows)
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid) as error:
             raise QnlogError(
                 f"{self.table.name}: a column's type does not suit its role ({error}). Choose the columns with --map."

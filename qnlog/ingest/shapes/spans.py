@@ -9,11 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qnlog.engine.rows import NONE, SECOND, Array, Rows, mixed, take
+from qnlog.engine.rows import NONE, SECOND, Array, Rows, mixed, only
+from qnlog.formatting import same_name
 from qnlog.ingest.log import Shape, Trait
 from qnlog.ingest.parse.ids import as_ids
 from qnlog.ingest.parse.timestamps import RoundedTimeError, TimeParser
-from qnlog.ingest.parse.values import as_floats, as_text, distinct, is_blank, map_names
+from qnlog.ingest.parse.values import as_floats, as_numpy, as_text, distinct, is_blank, map_names
 from qnlog.ingest.parse.vocabulary import SPAN_COLUMNS, USUAL_COLUMNS, plain, split_unit
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import Cells, Decoder
@@ -21,7 +22,8 @@ from qnlog.ingest.table.filters import POD_NAME, renamed
 from qnlog.ingest.table.layout import Layout, columns_for, find_column, require
 from qnlog.ingest.table.raw_table import Table
 
-_NO_PARENT = r"(?i)root|0+|-1"
+NO_PARENT = -1
+_MEANS_NO_PARENT = r"(?i)root|0+|-1"
 
 
 class Side(IntEnum):
@@ -129,7 +131,7 @@ def _decode(cells: Cells, are_pods: bool) -> Iterator[Rows]:
         cells.set_aside(reasons.OUT_OF_ORDER, end < begin, "completion")
     trace, span, parent = (cells.ids(role) for role in ("job_id", "span_id", "parent_id"))
     cells.set_aside(reasons.MISSING_ID, (trace == NONE) | (span == NONE), "span_id")
-    means_none = cells.matches("parent_id", _NO_PARENT) & ~((parent == 0) & (span == 0).any())
+    means_none = cells.matches("parent_id", _MEANS_NO_PARENT) & ~((parent == 0) & (span == 0).any())
     parent = np.where(means_none | (parent == span), NONE, parent)
 
     names = cells.column("device")
@@ -153,11 +155,28 @@ def _decode(cells: Cells, are_pods: bool) -> Iterator[Rows]:
         "operation": cells.ids("class"),
         "rate": cells.numbers("sample_rate"),
         "user": cells.ids("user"),
-        "job_class": cells.classes(among=((parent == NONE) | _lacks_parent(trace, span, parent, side)) & cells.wanted),
+        "job_class": cells.classes(among=(parent == NONE) & cells.wanted),
         "wanted": cells.wanted,
         "place": cells.places,
     }
-    yield take(rows, cells.account(rows))
+    used = cells.account(rows)
+    # A server's span whose caller, such as a load balancer, is not traced may turn out to be the top of its trace.
+    may_be_top = used & cells.wanted & (side == Side.SERVER) & (parent != NONE) & (rows_of_parents(rows) == NO_PARENT)
+    _name_operations(cells, rows["operation"], np.flatnonzero(may_be_top))
+    yield only(rows, used)
+
+
+def rows_of_parents(spans: Rows) -> Array:
+    """Returns for each span the first row that has its parent's id, or NO_PARENT."""
+    keys, wanted = (pa.array(mixed(spans["job"], spans[name])) for name in ("span", "parent"))
+    found = as_numpy(pc.index_in(wanted, keys).fill_null(NO_PARENT)).astype(np.intp)
+    return np.where(spans["parent"] == NONE, NO_PARENT, found)
+
+
+def _name_operations(cells: Cells, operation: Array, rows: Array) -> None:
+    ids, firsts = np.unique(operation[rows], return_index=True)
+    names = as_text(cells.column("class").take(rows[firsts])).to_pylist()
+    cells.log.name_operations(dict(zip(ids.tolist(), map(same_name, names), strict=True)))
 
 
 def _peers(cells: Cells, is_client: Array) -> pa.Array:
@@ -179,8 +198,3 @@ def _named_ids(cells: Cells, names: pa.Array) -> Array:
 
 def _sides(kinds: list[str]) -> list[int]:
     return [_SIDES.get(plain(kind).removeprefix("spankind"), Side.UNSTATED) for kind in kinds]
-
-
-def _lacks_parent(trace: Array, span: Array, parent: Array, side: Array) -> Array:
-    """A server's span whose caller, such as a load balancer, is not traced. It may be the top of its trace."""
-    return (side == Side.SERVER) & ~np.isin(mixed(trace, parent), mixed(trace, span))

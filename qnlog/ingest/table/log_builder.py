@@ -27,8 +27,11 @@ from qnlog.engine.spool import Spool
 from qnlog.ingest.log import MAX_CLASS_NAMES, SYSTEM, Clock, CountedRequests, Log, ReportedBusyTime, Tracing, Trait
 from qnlog.ingest.naming.tally import NameTally
 from qnlog.ingest.table.account import Account
+from qnlog.ingest.table.counted_table import ROWS_BEFORE
 
 MAX_DEVICES = 5000
+# Far more than there may be classes, as most are of spans whose parents turn up later.
+_MAX_OPERATION_NAMES = 100 * MAX_CLASS_NAMES
 
 # From a first time up to, but not including, a last.
 TimeRange = tuple[int, int]
@@ -56,6 +59,7 @@ class LogBuilder:
     codes: dict[str, int] = field(default_factory=dict)
     class_codes: dict[str, int] = field(default_factory=dict)
     server_names: dict[int, str] = field(default_factory=dict)
+    operation_names: dict[int, str] = field(default_factory=dict)
     reported_busy_times: dict[int, ReportedBusyTime] = field(default_factory=dict)
     counts: Array = field(default_factory=lambda: np.zeros((MAX_DEVICES + 1, len(Kind)), np.int64))
     events_without_job: Array = field(default_factory=lambda: np.zeros(MAX_DEVICES + 1, np.int64))
@@ -65,6 +69,7 @@ class LogBuilder:
     within: TimeRange | None = None
     reach: tuple[int, int] = (NEVER, NONE)
     is_drained: bool = False
+    expects_spans: bool = False
 
     @property
     def devices(self) -> list[str]:
@@ -125,6 +130,11 @@ class LogBuilder:
         if len(self.server_names) < MAX_DEVICES:
             self.server_names |= names
 
+    def name_operations(self, names: dict[int, str]) -> None:
+        """By their ids. They become classes only if their spans prove to be roots."""
+        if len(self.operation_names) < _MAX_OPERATION_NAMES:
+            self.operation_names |= names
+
     def report_busy_time(self, devices: Array, reported: ReportedBusyTime) -> None:
         self.reported_busy_times |= dict.fromkeys(np.unique(devices).tolist(), reported)
 
@@ -142,13 +152,14 @@ class LogBuilder:
         self.clock = replace(self.clock, grain=max(self.clock.grain, grain))
 
     @property
-    def row_spools(self) -> tuple[Spool, Spool, Spool]:
-        return self.events, self.visits, self.amounts
+    def row_spools(self) -> tuple[Spool, ...]:
+        """Those that splits fill."""
+        return self.events, self.visits, self.amounts, *[self.spans] * self.expects_spans
 
     @classmethod
     def filling(cls, row_spools: Sequence[Spool], within: TimeRange | None) -> Self:
-        events, visits, amounts = row_spools
-        return cls(events, visits, amounts, within=within)
+        events, visits, amounts, *spans = row_spools
+        return cls(events, visits, amounts, spans[0] if spans else Spool(), within=within)
 
     def without_rows(self) -> Self:
         """Its account alone, which is cheap to send."""
@@ -156,12 +167,16 @@ class LogBuilder:
         events, visits, amounts, spans, samples, calls = (Spool(may_spill=False) for _ in range(6))
         return replace(self, events=events, visits=visits, amounts=amounts, spans=spans, samples=samples, calls=calls)
 
-    def merge(self, later: Self, batches: list[list[Batch]]) -> None:
-        """Takes in the account of a split, which has its own codes, and the batches for each of `row_spools`."""
+    def merge(self, later: Self, batches: list[list[Batch]], rows_before: int = 0) -> None:
+        """Takes in the account of a split, which has its own codes, and the batches for each of `row_spools`.
+
+        A split of a `CountedTable` has so many `rows_before` it.
+        """
         devices = np.array([*map(self.device_code, later.codes), NO_DEVICE], DEVICE_TYPE)
         classes = np.array([*map(self.class_code, later.class_codes), NO_CLASS], np.int16)
+        codes = {"device": devices, "job_class": classes, ROWS_BEFORE: np.array([rows_before, 0])}
         for spool, own in zip(self.row_spools, batches, strict=True):
-            spool.stored += [batch.recoded({"device": devices, "job_class": classes}) for batch in own]
+            spool.stored += [batch.recoded(codes) for batch in own]
         self.counts[devices[:-1]] += later.counts
         self.events_without_job[devices[:-1]] += later.events_without_job
         self.reported_busy_times |= {
@@ -170,6 +185,7 @@ class LogBuilder:
         self.account.merge(later.account)
         self.names.merge(later.names)
         self.name_servers(later.server_names)
+        self.name_operations(later.operation_names)
         self.cover(later.first, later.last)
         self.clock = replace(self.clock, tick=min(self.clock.tick, later.clock.tick))
         self.reach = min(self.reach[0], later.reach[0]), max(self.reach[1], later.reach[1])

@@ -1,6 +1,5 @@
 """Corners of each format that its own manual describes. Expected values are worked out by hand."""
 
-import json
 import subprocess
 import sys
 from datetime import datetime
@@ -11,6 +10,7 @@ import pytest
 from pytest import approx
 
 from tests.support.assertions import assert_trouble, column
+from tests.support.paper_traces import one_export
 
 EPOCH = 1_780_000_000
 
@@ -52,18 +52,6 @@ def test_haproxy_handshakes_are_no_queue(report, write):
     assert (tcp["wait"], tcp["servers_basis"]) == (0, "lower_limit")
 
 
-def otlp(*spans):
-    """Each span is its service, trace, id, parent, kind, start and end in milliseconds, and anything else."""
-    groups = []
-    for service, trace, span, parent, kind, start, end, more in spans:
-        names = zip(("service.name", "service.namespace"), service.split("."), strict=False)
-        times = {"startTimeUnixNano": (1000 * EPOCH + start) * 10**6, "endTimeUnixNano": (1000 * EPOCH + end) * 10**6}
-        own = {"traceId": trace, "spanId": span, "parentSpanId": parent, "kind": kind, "name": "GET /", **times, **more}
-        resource = {"attributes": [{"key": key, "value": {"stringValue": value}} for key, value in names]}
-        groups.append({"resource": resource, "scopeSpans": [{"spans": [own]}]})
-    return json.dumps({"resourceSpans": groups})
-
-
 ALL, QUARTER = {"traceState": "ot=th:0"}, {"traceState": "ot=th:c"}
 TRACES = {
     "sampling by span": (
@@ -103,13 +91,14 @@ TRACES = {
 @pytest.mark.parametrize("case", TRACES)
 def test_opentelemetry(report, write, case):
     spans, completions, demands = TRACES[case]
-    found = report(write(otlp(*spans), "traces.json"))
+    found = report(write(one_export(*spans), "traces.json"))
     assert (found["system"]["completions"], column(found, "demand")) == (completions, approx(demands))
 
 
 def test_a_root_whose_parent_is_not_traced_can_be_filtered(report, write):
     spans = [("web", "t", "a", "lb", 2, 0, 100, {}), ("web", "u", "a", "lb", 2, 0, 2, {"name": "GET /health"})]
-    assert report(write(otlp(*spans), "t.json"), "--skip", "operation_name=GET /health")["system"]["completions"] == 1
+    found = report(write(one_export(*spans), "t.json"), "--skip", "operation_name=GET /health")
+    assert found["system"]["completions"] == 1
 
 
 def test_slurm_suspensions_arrays_and_clusters(report, cli, write):

@@ -7,8 +7,7 @@ import numpy as np
 
 from qnlog.engine.rows import DEVICE_TYPE, NO_CLASS, NO_DEVICE, NONE, Array, Rows, concatenate, mixed, take
 from qnlog.ingest.log import SYSTEM
-from qnlog.ingest.shapes.spans import Side, Status
-from qnlog.ingest.shapes.tracing.trees import NO_PARENT
+from qnlog.ingest.shapes.spans import NO_PARENT, Side, Status
 from qnlog.ingest.table.filters import renamed
 from qnlog.ingest.table.log_builder import LogBuilder
 

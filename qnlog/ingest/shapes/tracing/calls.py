@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qnlog.engine.rows import Array, Rows, begins_run, mixed, quantile_by, size, take
-from qnlog.ingest.shapes.spans import Side, Status
+from qnlog.ingest.shapes.spans import NO_PARENT, Side, Status
 from qnlog.ingest.shapes.tracing.clocks import SLACK
-from qnlog.ingest.shapes.tracing.trees import NO_PARENT
 from qnlog.model.calling.trees import NO_CALLER, topmost
 
 # A call whose way there and back took no more than so many times the shortest, or the usual way back, met no queue.

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qnlog.engine.rows import Array, Rows, mixed, quantile_by, take
-from qnlog.ingest.shapes.spans import Side, Status
-from qnlog.ingest.shapes.tracing.trees import NO_PARENT
+from qnlog.ingest.shapes.spans import NO_PARENT, Side, Status
 from qnlog.thresholds import MIN_SAMPLE
 
 # Tracers read their clocks a moment before or after the event.

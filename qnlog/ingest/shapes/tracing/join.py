@@ -6,18 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from qnlog.engine.ordering import in_order
 from qnlog.engine.rows import (
     DEVICE_TYPE,
     NEVER,
-    NO_CLASS,
     NONE,
     Array,
     Quantity,
     Rows,
     amounts_of,
     begins_run,
-    size,
     take,
 )
 from qnlog.formatting import count, duration, listing, percent, shorten
@@ -25,12 +22,12 @@ from qnlog.ingest.log import SYSTEM, BusySource, ReportedBusyTime, Tracing
 from qnlog.ingest.naming.routes import labels
 from qnlog.ingest.naming.tally import Ending
 from qnlog.ingest.parse.timestamps import period_asked_for
-from qnlog.ingest.shapes.spans import Side, Status
+from qnlog.ingest.shapes.spans import NO_PARENT, Side, Status
 from qnlog.ingest.shapes.tracing.callees import Callees
 from qnlog.ingest.shapes.tracing.calls import CallFinder
 from qnlog.ingest.shapes.tracing.clocks import SLACK, Clocks
-from qnlog.ingest.shapes.tracing.trees import NO_PARENT, are_answers, entering, parents_of, self_time, wrappers_among
-from qnlog.ingest.table import row_counts as reasons
+from qnlog.ingest.shapes.tracing.gathering import whole_traces
+from qnlog.ingest.shapes.tracing.trees import are_answers, entering, self_time, wrappers_among
 from qnlog.ingest.table.log_builder import MAX_DEVICES, LogBuilder, TimeRange
 from qnlog.model.calling.trees import NO_CALLER
 from qnlog.options import Options
@@ -64,10 +61,7 @@ def join_spans(log: LogBuilder, options: Options) -> float | None:
     log.device_code(SYSTEM)
     totals, clocks, callees, finder = _Totals(), Clocks(), Callees(options.rename), CallFinder()
     period = period_asked_for(options)
-    for spans in in_order(log.spans, "job"):
-        if not size(spans := _whole_traces(log, spans)):
-            continue
-        parent = parents_of(spans)
+    for spans, parent in whole_traces(log):
         is_answer = are_answers(spans, parent, entering(spans, parent))
         spans, parent = callees.with_stand_ins(log, clocks.corrected(spans, parent, is_answer), parent, is_answer)
         _note_names(log, *_add_traces(log, spans, parent, options.sample_rate, totals, finder), period)
@@ -93,24 +87,6 @@ def join_spans(log: LogBuilder, options: Options) -> float | None:
     )
     _explain(log, totals, clocks, share_kept)
     return share_kept
-
-
-def _whole_traces(log: LogBuilder, spans: Rows) -> Rows:
-    """Without the spans sent twice, or the traces whose roots are filtered out."""
-    is_client = spans["side"] == Side.CLIENT
-    spans = take(spans, np.lexsort((spans["place"], is_client, spans["span"], spans["job"])))
-    is_new = begins_run(spans["job"], spans["span"], spans["side"] == Side.CLIENT)
-    log.account.take_back(reasons.REPEATED, spans["place"][~is_new])
-    spans = take(spans, is_new)
-    # A server's span whose caller is not traced is the root, if there is no other.
-    is_top = (spans["side"] == Side.SERVER) & (parents_of(spans) == NO_PARENT)
-    is_top &= ~np.isin(spans["job"], spans["job"][spans["parent"] == NONE])
-    jobs, tops = np.unique(spans["job"][is_top], return_counts=True)
-    spans["parent"] = np.where(is_top & np.isin(spans["job"], jobs[tops == 1]), NONE, spans["parent"])
-    spans["job_class"] = np.where(spans["parent"] == NONE, spans["job_class"], np.int16(NO_CLASS))
-    wanted = ~np.isin(spans["job"], spans["job"][(spans["parent"] == NONE) & ~spans["wanted"]])
-    log.account.take_back(reasons.FILTERED, spans["place"][~wanted])
-    return take(spans, wanted)
 
 
 def _add_traces(

@@ -2,21 +2,17 @@
 
 import numpy as np
 
-from qnlog.engine.rows import NONE, Array, Rows, begins_run, mixed
-from qnlog.ingest.shapes.spans import Side
+from qnlog.engine.rows import Array, Rows, begins_run
+from qnlog.ingest.shapes.spans import NO_PARENT, Side, rows_of_parents
 
-NO_PARENT = -1
 # Siblings that merely run in parallel seldom share so much of their time.
 _MIN_SHARE_WRAPPED = 0.75
 
 
 def parents_of(spans: Rows) -> Array:
     """Each span's parent's row. Zipkin gives both sides of a call one id: the server's is then under the client's."""
-    keys, wanted = mixed(spans["job"], spans["span"]), mixed(spans["job"], spans["parent"])
-    order = np.argsort(keys, kind="stable")
-    found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
-    parents = np.where((keys[found] == wanted) & (spans["parent"] != NONE), found, NO_PARENT)
-    clients = np.flatnonzero(~begins_run(keys))
+    parents = rows_of_parents(spans)
+    clients = np.flatnonzero(~begins_run(spans["job"], spans["span"]))
     parents[clients - 1] = clients
     return parents
 
