@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.rows import Array, Rows, size, take
 from qnlog.ingest.log import Log
 from qnlog.measure.calls.contention import seconds_of_contention
@@ -104,7 +105,10 @@ class CallGraph:
 
 def measure_calls(log: Log, grid: Grid, flows: list[DeviceFlow]) -> tuple[CallGraph | None, list[DeviceFlow]]:
     """Returns the graph, if the log has traces; and the flows, with the pools that those show."""
-    if log.calls is None or log.tracing is None or (sample := sample_calls(log.calls, grid)) is None:
+    if log.calls is None or log.tracing is None:
+        return None, flows
+    give_back_freed_memory()
+    if (sample := sample_calls(log.calls, grid)) is None:
         return None, flows
     (calls, runs), by_name, names, pools = sample, {flow.name: flow for flow in flows}, log.devices, []
     # By name, as the order in which services first appear must not matter.

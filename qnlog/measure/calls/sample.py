@@ -26,7 +26,9 @@ def sample_calls(calls: Spool, grid: Grid) -> tuple[Rows, Runs] | None:
         so_far += size(rows)
     if not so_far:
         return None
-    rows = in_calling_order(_under_one_root(concatenate(parts)), "sent")
+    rows = _under_one_root(concatenate(parts))
+    parts.clear()
+    rows = in_calling_order(rows, "sent")
     times = {name: (rows[name] - runs.start) / SECOND for name in _TIMES}
     return rows | times | {"tree": np.cumsum(begins_run(rows["job"])) - 1}, runs
 
@@ -43,6 +45,8 @@ def in_calling_order(calls: Rows, time: str) -> Rows:
 
 
 def _reordered(calls: Rows, rows: Array) -> Rows:
+    if np.array_equal(rows, np.arange(size(calls))):
+        return calls
     moved_to = np.full(size(calls) + 1, NO_CALLER)
     moved_to[rows] = np.arange(len(rows))
     return take(calls, rows) | {"caller": moved_to[calls["caller"][rows]]}

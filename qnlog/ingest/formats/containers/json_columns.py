@@ -5,6 +5,7 @@ A shape says what to decode: a dict for an object, a list of one shape for a lis
 
 import json
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ Shape = str | list[Any] | dict[str, Any]
 # Any value as text; any value as the JSON that it is; and all the members of an object, each as JSON.
 TEXT, JSON, MEMBERS = "VARCHAR", "JSON", "MAP(VARCHAR, JSON)"
 NO_TEXT = pa.scalar(None, pa.string())
+# DuckDB holds the parsed trees of all the values in a chunk, which take many times their text.
+_BYTES_PARSED_AT_ONCE = 2**20
 _EMPTY_VALUES = pa.array(["null", "false", "0", "0.0", '""', "[]", "{}"])
 
 
@@ -121,9 +124,12 @@ def _database() -> Any:
 def _selected(expression: str, values: pa.Array) -> pa.Array:
     import duckdb
 
+    piece = np.cumsum(as_numpy(pc.binary_length(values).fill_null(0))) // _BYTES_PARSED_AT_ONCE
+    bounds = [0, *np.flatnonzero(np.diff(piece)) + 1, len(values)]
+    pieces = pa.table({"value": pa.chunked_array(values[first:end] for first, end in pairwise(bounds))})
     with _database().cursor() as connection:
         try:
-            selected = connection.from_arrow(pa.table({"value": values})).project(expression).to_arrow_table()
+            selected = connection.from_arrow(pieces).project(expression).to_arrow_table()
         except duckdb.InvalidInputException as error:
             raise NotJsonError(str(error)) from error
     return column.chunk(0) if (column := selected.column(0)).num_chunks == 1 else column.combine_chunks()

@@ -46,6 +46,8 @@ class Callees:
         is_untraced = np.isin(callee, list(self.untraced))
         is_wanted = is_untraced | ((callee != NO_DEVICE) & (spans["status"][rows] != Status.OK))
         rows, callee, is_untraced = (each[is_wanted] for each in (rows, callee, is_untraced))
+        if not len(rows):
+            return spans, parent
         stand_ins = take(spans, rows) | {
             "device": callee,
             "side": np.where(is_untraced, Side.UNTRACED, Side.UNSERVED).astype(np.int8),

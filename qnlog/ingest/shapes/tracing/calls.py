@@ -27,7 +27,9 @@ class CallFinder:
     def calls_in(self, spans: Rows, parent: Array, enters: Array, is_answer: Array) -> Rows:
         """Returns a row for each span that `enters`, as `Log.calls` describes them."""
         rows, visit_of = np.flatnonzero(enters), topmost(np.where(enters, NO_CALLER, parent))
-        own, above, has_client = take(spans, rows), take(spans, parent[rows]), is_answer[rows]
+        of_either_side = {name: spans[name] for name in ("begin", "end", "status", "operation")}
+        own = take(of_either_side | {name: spans[name] for name in ("job", "device", "instance", "side")}, rows)
+        above, has_client = take(of_either_side, parent[rows]), is_answer[rows]
         has_caller = (parent[rows] != NO_PARENT) & enters[visit_of[parent[rows]]]
         caller = np.where(has_caller, (np.cumsum(enters) - 1)[visit_of[parent[rows]]], NO_CALLER)
         begin, end, side = own["begin"], own["end"], own["side"]
@@ -69,7 +71,8 @@ class CallFinder:
 def _usual_transit(calls: Rows, is_answered: Array) -> Array:
     """Returns for each call the median gap of those between the same two services that met no queue."""
     edges, edge = np.unique(mixed(calls["device"][calls["caller"]], calls["device"]), return_inverse=True)
-    own, edge_of_own = take(calls, is_answered), edge[is_answered]
+    own = take({name: calls[name] for name in ("sent", "begin", "end", "answered")}, is_answered)
+    edge_of_own = edge[is_answered]
     there, back = own["begin"] - own["sent"], (own["answered"] - own["end"]).clip(0)
 
     def by_edge(values: Array, share: float, among: Array | slice = slice(None)) -> Array:

@@ -61,7 +61,8 @@ class Clocks:
     def _learn(self, spans: Rows, parent: Array, is_answer: Array) -> None:
         host, is_awaited = spans["host"], (spans["side"] != Side.DETACHED) & (spans["status"][parent] == Status.OK)
         rows = np.flatnonzero((parent != NO_PARENT) & (host != host[parent]) & is_awaited)
-        inner, outer = take(spans, rows), take(spans, parent[rows])
+        times = {name: spans[name] for name in ("host", "begin", "end")}
+        inner, outer = take(times, rows), take(times, parent[rows])
         _, firsts, link, calls = np.unique(
             mixed(outer["host"], inner["host"]), return_index=True, return_inverse=True, return_counts=True
         )

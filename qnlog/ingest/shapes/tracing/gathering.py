@@ -10,6 +10,7 @@ from qnlog.engine.batch import Part
 from qnlog.engine.beside import ahead
 from qnlog.engine.grouping import Groups
 from qnlog.engine.kernels import Threads, using
+from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.ordering import ranges
 from qnlog.engine.rows import NO_CLASS, NONE, Array, Rows, begins_run, only, size, take
 from qnlog.engine.spool import Spool
@@ -34,6 +35,7 @@ def whole_traces(log: LogBuilder) -> Iterator[tuple[Rows, Array]]:
 
     Transit times and skew are judged chunk by chunk, so the chunks must not depend on the engine or on its splits.
     """
+    give_back_freed_memory()
     with ExitStack() as stack:
         gathered = stack.enter_context(Spool())
         for rows in in_even_batches(log.spans):
@@ -68,7 +70,7 @@ def _sorted_out(part: Part) -> _Chunk:
     is_top &= count_in_trace(is_top) == 1
     spans["parent"] = np.where(is_top, NONE, spans["parent"])
     spans["job_class"] = np.where(spans["parent"] == NONE, spans["job_class"], np.int16(NO_CLASS))
-    is_wanted = count_in_trace((spans["parent"] == NONE) & ~spans["wanted"]) == 0
-    left_out = {reasons.REPEATED: repeated, reasons.FILTERED: spans["place"][~is_wanted]}
+    is_wanted = count_in_trace((spans["parent"] == NONE) & ~spans.pop("wanted")) == 0
+    left_out = {reasons.REPEATED: repeated, reasons.FILTERED: spans.pop("place")[~is_wanted]}
     parent = np.where(parent == NO_PARENT, NO_PARENT, np.cumsum(is_wanted)[parent] - 1)[is_wanted]
     return _Chunk(only(spans, is_wanted), parent, np.flatnonzero(is_top[is_wanted]), left_out)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
+from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.rows import (
     DEVICE_TYPE,
     NEVER,
@@ -65,6 +66,7 @@ def join_spans(log: LogBuilder, options: Options) -> float | None:
         is_answer = are_answers(spans, parent, entering(spans, parent))
         spans, parent = callees.with_stand_ins(log, clocks.corrected(spans, parent, is_answer), parent, is_answer)
         _note_names(log, *_add_traces(log, spans, parent, options.sample_rate, totals, finder), period)
+    give_back_freed_memory()
     if not (traces := totals.counts["traces"]):
         return None
     share_kept = round(traces / totals.jobs_estimated, 9) if totals.jobs_estimated > traces else None

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qnlog.engine.rows import Array, Rows, begins_run
+from qnlog.compiling import compiled
+from qnlog.engine.rows import Array, Rows, begins_run, order_by
 from qnlog.ingest.shapes.spans import NO_PARENT, Side, rows_of_parents
 
 # Siblings that merely run in parallel seldom share so much of their time.
@@ -41,9 +42,10 @@ def wrappers_among(spans: Rows, parent: Array) -> tuple[Array, Array]:
     Reactive frameworks log a handler beside the call that it waits for, not above it.
     """
     begin, end, rows = spans["begin"], spans["end"], np.arange(len(parent))
-    has_children, has_parent = np.isin(rows, parent), parent != NO_PARENT
+    has_parent = parent != NO_PARENT
+    has_children = np.bincount(parent[has_parent], minlength=len(parent)) > 0
     branches = rows[has_children & has_parent]
-    branches = branches[np.lexsort((end[branches] - begin[branches], parent[branches]))]
+    branches = branches[order_by(parent[branches], end[branches] - begin[branches])]
     last_of_each = branches[np.roll(begins_run(parent[branches]), -1)]
     longest = np.full(len(parent), NO_PARENT)
     longest[parent[last_of_each]] = last_of_each
@@ -57,14 +59,26 @@ def wrappers_among(spans: Rows, parent: Array) -> tuple[Array, Array]:
 
 def self_time(begin: Array, end: Array, parents: Array, children: Array) -> tuple[Array, Array, Array]:
     """The intervals of each span that none of its children covers: the span's row, and from when until when."""
-    # An empty child at each span's end closes its last interval.
-    owner = np.concatenate([parents, np.arange(len(begin))])
-    since, until = (np.concatenate([each[children], end]).clip(begin[owner], end[owner]) for each in (begin, end))
-    order = np.lexsort((since, owner))
-    owner, since, until = owner[order], since[order], until[order]
-    # Ranks let one running maximum serve every span, where the times themselves would overflow.
-    instants, rank = np.unique(until, return_inverse=True)
-    covered_until = instants[np.maximum.accumulate(owner * len(instants) + rank) % len(instants)]
-    free_since = np.where(begins_run(owner), begin[owner], np.roll(covered_until, 1))
-    is_gap = since > free_since
-    return owner[is_gap], free_since[is_gap], since[is_gap]
+    since, until = (each[children].clip(begin[parents], end[parents]) for each in (begin, end))
+    order = order_by(parents, since)
+    gaps = np.empty((3, len(begin) + len(children)), np.int64)
+    count = _find_gaps(gaps, begin, end, parents[order], since[order], until[order])
+    return gaps[0, :count], gaps[1, :count], gaps[2, :count]
+
+
+@compiled(fills=1)
+def _find_gaps(gaps: Array, begin: Array, end: Array, parents: Array, since: Array, until: Array) -> int:
+    """The children are in order of their parents, and then of time."""
+    count = child = 0
+    for row in range(len(begin)):
+        free_since, has_more = begin[row], True
+        while has_more:
+            has_more = child < len(parents) and parents[child] == row
+            free_until = since[child] if has_more else end[row]
+            if free_until > free_since:
+                gaps[0, count], gaps[1, count], gaps[2, count] = row, free_since, free_until
+                count += 1
+            if has_more:
+                free_since = max(free_since, until[child])
+                child += 1
+    return count
