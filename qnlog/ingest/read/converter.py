@@ -26,7 +26,7 @@ from qnlog.ingest.table.filters import RowFilter, renamed
 from qnlog.ingest.table.layout import Layout
 from qnlog.ingest.table.log_builder import MAX_DEVICES, LogBuilder, tick_of
 from qnlog.ingest.table.raw_table import IndivisibleError, RawBatch, Table
-from qnlog.ingest.table.row_counts import EXAMPLES_KEPT
+from qnlog.ingest.table.row_counts import EXAMPLES_KEPT, RowCounts
 from qnlog.options import Options
 
 # Fewer may be round by chance.
@@ -65,6 +65,8 @@ class Converter:
         self._codes: dict[str, int] = {"": NO_DEVICE}
         self._timestamp_tick = 60 * SECOND
         self._is_counted = isinstance(self.table, CountedTable)
+        # In a split of such a table, examples are held back until merging, and errors are left to a single pass.
+        self._lacks_places, self._misplaced = self._is_counted and self.table.splits is None, RowCounts()
         self._rows_counted = self._rows_used = self._rows_unreadable = 0
         log.expects_spans |= self.layout.shape == Shape.SPAN
         self.repeats = second_pass.overlaps and second_pass.overlaps.watch(number, self.layout)
@@ -105,9 +107,11 @@ class Converter:
         try:
             self._convert_batch(batch)
         except QnlogError as error:
-            if isinstance(self.table, CountedTable) and self.table.is_split:
+            if self._lacks_places:
                 raise IndivisibleError from error
             raise
+        if self._lacks_places:
+            self._misplaced.merge(row_counts.give_up_examples())
         self._rows_counted += len(batch.positions) * self._is_counted
         self._rows_used += row_counts.rows_used - used
         self._rows_unreadable += row_counts.unreadable.total() - unreadable
@@ -117,7 +121,8 @@ class Converter:
     def merge(self, later: Self, batches: list[list[Batch]], marks: list[Batch]) -> None:
         self.device_codes(list(later._codes))
         if isinstance(self.table, CountedTable):
-            self.table.move_on(later.log.account.row_counts, self._rows_counted)
+            self.table.move_on(later._misplaced, self._rows_counted)
+            self.log.account.row_counts.merge(later._misplaced)
         self.log.merge(later.log, batches, self._rows_counted)
         self._rows_counted += later._rows_counted
         self.second_pass.merge(later.second_pass)

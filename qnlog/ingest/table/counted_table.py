@@ -21,11 +21,6 @@ ROWS_BEFORE = "rows_before"
 class CountedTable(Table):
     """A split cannot know how many rows come before it, so it numbers its own from 1. Merging puts that right."""
 
-    @property
-    def is_split(self) -> bool:
-        """Whether it stands for one split. An error there cannot name its place, so a single pass has to meet it."""
-        return self.splits is None
-
     def move_on(self, split: RowCounts, rows_before: int) -> None:
         """Corrects the positions that a split's examples name."""
         own_place = re.compile(rf"^{re.escape(self.name)} {self.position_word} (\d+)")
