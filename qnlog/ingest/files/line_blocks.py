@@ -100,7 +100,7 @@ def read_blocks(file: TextFile, name: str, most_line_bytes: int = MAX_LINE_BYTES
         size, chunk = raw.size(), stream.read(line_marks.BYTES_PER_BLOCK)
         while chunk and not is_last:
             ahead = stream.read(line_marks.BYTES_PER_BLOCK)
-            if is_last := len(ahead) < line_marks.BYTES_PER_BLOCK / 2:
+            if is_last := len(ahead) < line_marks.BYTES_PER_BLOCK * line_marks.SHORT_BLOCK:
                 chunk += ahead
             cut = len(chunk) if is_last else chunk.rfind(b"\n") + 1
             if cut:

@@ -1,15 +1,20 @@
 """Where a text file can be cut into blocks of whole lines. They are noted while its encoding is checked."""
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from qnlog.engine.rows import Array
+
 BYTES_PER_BLOCK = 12 * 2**20
+SHORT_BLOCK = 1 / 4
 _CHUNKS_IN_A_BLOCK = 12
 _BYTES_CHECKED = 4096
+_BYTES_SEARCHED = 2**19
 # It unpacks several times as fast as gzip, and its frames can follow one another.
 REPACKED = "lz4"
 
@@ -59,9 +64,16 @@ class LineMarker:
 
     def marks(self) -> tuple[Mark, ...]:
         """None if a line is very long. A short last block is joined to the one before, which it can be judged by."""
-        is_short = len(self._marks) > 1 and self._end.offset - self._marks[-1].offset < BYTES_PER_BLOCK / 2
+        is_short = len(self._marks) > 1 and self._end.offset - self._marks[-1].offset < BYTES_PER_BLOCK * SHORT_BLOCK
         return () if self._has_long_line else (*self._marks[: len(self._marks) - is_short], self._end)
 
 
 def count_line_ends(data: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+
+
+def line_ends_in(data: memoryview) -> Iterator[Array]:
+    """The offsets just after them. A piece at a time is searched, which stays in the processor's cache."""
+    text = np.frombuffer(data, np.uint8)
+    for first in range(0, len(text), _BYTES_SEARCHED):
+        yield np.flatnonzero(text[first : first + _BYTES_SEARCHED] == ord("\n")) + (first + 1)

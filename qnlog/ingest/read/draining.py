@@ -11,6 +11,7 @@ from qnlog.engine.batch import Batch
 from qnlog.engine.beside import on_each_core
 from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.nearly_in_order import NotInOnePassError
+from qnlog.engine.ordering import sorted_by
 from qnlog.engine.rows import NONE, Rows, concatenate, size
 from qnlog.engine.spool import Spool
 from qnlog.ingest.formats.registry import TABLE
@@ -18,7 +19,7 @@ from qnlog.ingest.log import Log, Shape, SourceFile, Trait
 from qnlog.ingest.naming.tally import NameTally
 from qnlog.ingest.read.converter import Source
 from qnlog.ingest.read.file_order import FileOrder
-from qnlog.ingest.read.interleaving import Interleaver
+from qnlog.ingest.read.interleaving import Interleaver, in_pieces
 from qnlog.ingest.table.log_builder import LogBuilder, TimeRange
 
 # Pools are settled from all the rows.
@@ -114,7 +115,9 @@ class Drain:
         first, splits, self._splits_held = 0, self._splits_held, []
         for source, end in splits:
             own = map(_without_doubt, batches[first:end])
-            yield from own if source.format is TABLE or first == end else [concatenate(list(own))]
+            yield from (
+                own if source.format is TABLE or first == end else in_pieces(sorted_by(concatenate(list(own)), "job"))
+            )
             first = end
 
     def _in_time_order(self, batches: Iterator[Rows]) -> Iterator[Rows]:

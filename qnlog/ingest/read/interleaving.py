@@ -9,6 +9,7 @@ from qnlog.engine.rows import Rows, concatenate, size, take
 from qnlog.ingest.table import raw_table
 
 _LOGGED = "logged"
+_EVENTS_OF_A_VISIT = 3
 
 
 class Interleaver:
@@ -34,3 +35,9 @@ class Interleaver:
             self._held = [take(rows, slice(cut, None)) for rows, cut in cuts if cut < size(rows)]
             merged = sorted_by(concatenate([take(rows, slice(cut)) for rows, cut in cuts if cut]), _LOGGED)
             yield {name: column for name, column in merged.items() if name != _LOGGED}
+
+
+def in_pieces(visits: Rows) -> Iterator[Rows]:
+    """Each has about as many events as a batch of those has."""
+    step = raw_table.ROWS_PER_BATCH // _EVENTS_OF_A_VISIT
+    return (take(visits, slice(first, first + step)) for first in range(0, size(visits), step))

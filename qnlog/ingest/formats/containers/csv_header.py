@@ -30,7 +30,7 @@ def find_header(head: str, is_known_column: Callable[[str], bool]) -> Header:
     lines = [line[:_CHARACTERS_JUDGED] for line in LINE_END.split(head, _LINES_SEARCHED)[:_LINES_SEARCHED]]
 
     def likeness(header: Header) -> tuple[int, bool, bool]:
-        known = sum(map(is_known_column, set(header.names)))
+        known = sum(map(is_known_column, set(header.names))) if len(header.names) > 1 else 0
         return (
             known if known > 1 and not _is_data(header.names) else 0,
             not header.names[0].startswith("#"),

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.engine.rows import Array
+from qnlog.ingest.files import line_marks
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.files.line_blocks import MAX_LINE_BYTES, Block, read_blocks, too_long
 from qnlog.ingest.parse.match_loop import extract_groups
@@ -31,8 +32,7 @@ def read_lines(file: TextFile, name: str, most_bytes: int = MAX_LINE_BYTES) -> I
 
 def split_lines(block: Block, name: str, most_bytes: int = MAX_LINE_BYTES) -> tuple[pa.Array, Array]:
     data = block.data.removeprefix(codecs.BOM_UTF8) if block.first_line == 1 else block.data
-    ends = np.flatnonzero(np.frombuffer(data, np.uint8)[:-1] == ord("\n")) + 1
-    offsets = np.concatenate([[0], ends, [len(data)]]).astype(np.int32)
+    offsets = np.concatenate([[0], *line_marks.line_ends_in(memoryview(data)[:-1]), [len(data)]]).astype(np.int32)
     if (is_long := np.diff(offsets) > most_bytes).any():
         raise too_long(name, block.first_line + int(is_long.argmax()), most_bytes)
     lines = pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(data))
