@@ -38,6 +38,12 @@ class Groups(NamedTuple):
         sizes = self.ends - self.firsts
         return self.order.take(np.repeat(self.ends - np.cumsum(sizes), sizes) + np.arange(sizes.sum()))
 
+    def marks_rows(self, chosen: Array) -> Array:
+        """By row: whether its group is chosen. It is quickest where most are."""
+        marks = np.ones(len(self.order), bool)
+        marks[self.only(~chosen).rows] = False
+        return marks
+
     def first_of(self, column: Array) -> Array:
         """Its value in each group's first row."""
         return column.take(self.order.take(self.firsts))

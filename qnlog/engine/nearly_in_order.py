@@ -1,7 +1,7 @@
 """Puts rows that are nearly in order into order as they go by, in bounded memory, or finds that it cannot."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -25,44 +25,61 @@ class NotInOnePassError(Exception):
     """The log turns out to need its rows kept."""
 
 
+class Pace:
+    """Tells, from the batches that were logged, the times before which no more rows are expected."""
+
+    def __init__(self) -> None:
+        self._sizes: deque[int] = deque()
+        self._earliest: deque[int] = deque()
+
+    def add(self, times: Array) -> None:
+        if len(times):
+            self._sizes.append(len(times))
+            self._earliest.append(int(times.min()))
+
+    def steps(self, is_over: bool) -> Iterator[int]:
+        """One for each batch that enough others have followed. At the end of the log, the last is NEVER."""
+        while self._sizes and (is_over or sum(self._sizes) - self._sizes[0] >= ROWS_OF_SLACK):
+            self._sizes.popleft()
+            self._earliest.popleft()
+            yield min(self._earliest) - 1 if self._earliest else NEVER
+
+
 class TimeOrder:
-    """Holds rows back until enough later ones have come."""
+    """Holds rows back until their time is released."""
 
     def __init__(self) -> None:
         self._held: list[Batch] = []
-        self._logged: deque[Batch] = deque()
-        self._released_until = NONE
+        self.released_until = NONE
 
-    def add(self, rows: Rows, is_logged: bool = True) -> None:
-        """Only rows that were logged show how far the log has come."""
+    def add(self, rows: Rows) -> None:
         if not size(rows):
             return
-        self._held.append(batch := Batch.of({"time": rows["time"]}, InMemory(rows)))
-        if batch.keys["time"].least <= self._released_until:
+        sizes, batch = [each.size for each in self._held], Batch.of({"time": rows["time"]}, InMemory(rows))
+        is_full = sum(sizes) > _TIMES_THE_SLACK_HELD * max([ROWS_OF_SLACK, *sizes])
+        if is_full or batch.keys["time"].least <= self.released_until:
             raise NotInOnePassError
-        if is_logged:
-            self._logged.append(batch)
+        self._held.append(batch)
 
     def earliest(self, *columns: str) -> Rows:
         """All that are held, in order. They stay held."""
         return sorted_by(Part(tuple(self._held), columns).read(), "time")
 
-    def release(self, *columns: str, is_over: bool = False) -> Iterator[Rows]:
-        """In order, with all the rows of an instant together."""
-        while self._logged and (is_over or _rows_in(self._logged) - self._logged[0].size >= ROWS_OF_SLACK):
-            oldest = self._logged.popleft()
-            until = min((each.keys["time"].least - 1 for each in self._logged), default=NEVER)
-            due = tuple(each for each in self._held if each.keys["time"].least <= until)
-            if due and until > self._released_until:
-                yield sorted_by(Part(due, columns, "time", self._released_until + 1, until).read(), "time")
-                self._released_until = until
-                self._held = [each for each in self._held if each.keys["time"].most > until]
-            if not is_over and _rows_in(self._held) > _TIMES_THE_SLACK_HELD * max(ROWS_OF_SLACK, oldest.size):
-                raise NotInOnePassError
+    def has_any_by(self, until: int) -> bool:
+        return any(each.keys["time"].least <= until for each in self._held)
+
+    def release(self, until: int, *columns: str) -> Rows | None:
+        """The rows up to and including that time, in order."""
+        due = tuple(each for each in self._held if each.keys["time"].least <= until)
+        if not due or until <= self.released_until:
+            return None
+        rows = sorted_by(Part(due, columns, "time", self.released_until + 1, until).read(), "time")
+        self._held, self.released_until = [each for each in self._held if each.keys["time"].most > until], until
+        return rows
 
 
-def _rows_in(batches: Iterable[Batch]) -> int:
-    return sum(batch.size for batch in batches)
+def rows_of_quiet() -> int:
+    return int(ROWS_OF_SLACK * _QUIET_SHARE)
 
 
 class JobOrder:
@@ -77,7 +94,7 @@ class JobOrder:
 
         At the end of the log there are no `rows`, and every job is quiet.
         """
-        quiet = int(ROWS_OF_SLACK * _QUIET_SHARE) if rows else 0
+        quiet = rows_of_quiet() if rows else 0
         self._held += [rows] if rows else []
         self._new += size(rows) if rows else 0
         if self._new < _TIMES_THE_QUIET * quiet or not sum(map(size, self._held)):
@@ -85,6 +102,13 @@ class JobOrder:
         joined, self._held, self._new = concatenate(self._held), [], 0
         jobs = Groups.by(joined["job"])
         return joined, jobs, jobs.order.take(jobs.ends - 1) < size(joined) - quiet
+
+    def begun_by(self, until: int, time_of: Callable[[Rows], Array]) -> Rows | None:
+        """The rows held of the jobs that have one at or before that time."""
+        if all(time_of(rows).min(initial=NEVER) > until for rows in self._held if size(rows)):
+            return None
+        rows = concatenate(self._held)
+        return take(rows, np.isin(rows["job"], rows["job"][time_of(rows) <= until]))
 
     def let_go(self, rows: Rows, jobs: Groups, is_over: Array) -> None:
         """Holds the rows of the other jobs."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from qnlog.compiling import compiled, inlined
+from qnlog.engine.memory import untouched_zeros
 from qnlog.engine.rows import Array
 
 # 2^64 over the golden ratio, as a signed number. The top bits of its multiples are spread evenly.
@@ -89,7 +90,7 @@ class SparseSums(NamedTuple):
 
 
 def _sparse_sums(keys: Array, sums: Array, room: int) -> SparseSums:
-    table = SparseSums(Numbering.with_room(len(keys) + room), np.zeros(len(keys) + room, sums.dtype))
+    table = SparseSums(Numbering.with_room(len(keys) + room), untouched_zeros(len(keys) + room, sums.dtype))
     table.numbering.numbers(keys)
     table.sums[: len(keys)] = sums
     return table

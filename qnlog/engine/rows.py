@@ -111,6 +111,11 @@ def only(rows: Rows, chosen: Array) -> Rows:
     return rows if chosen.all() else take(rows, chosen)
 
 
+def lengthened(values: Array, length: int, new: int = 0) -> Array:
+    """A copy whose last axis is filled up to that length with the `new` value."""
+    return np.pad(values, [*[(0, 0)] * (values.ndim - 1), (0, length - values.shape[-1])], constant_values=new)
+
+
 def concatenate(batches: Sequence[Rows]) -> Rows:
     if len(batches) == 1:
         return batches[0]

@@ -1,6 +1,6 @@
 """All that is measured of a log, gathered from the passes over it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from qnlog.measure.devices.entry import Entries, least_visited
 from qnlog.measure.devices.remembered import as_remembered
 from qnlog.measure.devices.reported_busy_time import spread, with_amounts
 from qnlog.measure.devices.servers import Schedule, Servers, ServersBasis
+from qnlog.measure.passes.class_streams import ClassStream
 from qnlog.measure.passes.from_spools import pass_over_spools
 from qnlog.measure.passes.one_pass import OnePass
 from qnlog.measure.passes.passed import Passed
@@ -43,7 +44,8 @@ class Measurement:
 
     `sample_rate` is the share of jobs that were traced. `timestamp_seconds` is how far coarse timestamps may misplace a
     visit. `failed` counts, by slice, the jobs that were served with an error, and `retried` the calls that were
-    retries. Every time is a multiple of `tick_seconds`.
+    retries. Every time is a multiple of `tick_seconds`. A log that was measured in one pass hands its
+    `class_streams` on to the measuring of classes.
     """
 
     grid: Grid
@@ -72,6 +74,7 @@ class Measurement:
     bursts: Bursts | None = None
     tick_seconds: float = 0.0
     counted_requests: CountedRequests | None = None
+    class_streams: dict[int, ClassStream] = field(default_factory=dict)
 
     @property
     def open_seconds(self) -> Array:
@@ -128,9 +131,9 @@ def measure(log: Log, options: Options, in_detail: bool = False, one_pass: OnePa
         given[log.system] = Servers(None, ServersBasis.DELAY)
     reference = None if options.reference is None else log.code_of(options.reference, "--reference")
     if one_pass and log.is_drained:
-        premises, passed = one_pass.finish(log)
+        premises, passed, class_streams = one_pass.finish(log)
     else:
-        passed = pass_over_spools(premises := Premises.of(log, options, in_detail))
+        passed, class_streams = pass_over_spools(premises := Premises.of(log, options, in_detail)), {}
     measurement = measurement_of(premises, passed, given, reference)
     if of_sets:
         members = {each.name: each.devices for each in alike_upstreams(measurement.devices, measurement.system)}
@@ -144,7 +147,7 @@ def measure(log: Log, options: Options, in_detail: bool = False, one_pass: OnePa
     # The log speaks first, and what earlier days showed fills in where it is silent.
     if remembered := _remembered(measurement, log, options):
         measurement = _with_findings(measurement_of(premises, passed, given | remembered, reference), log)
-    return measurement
+    return replace(measurement, class_streams=class_streams)
 
 
 def _with_findings(measurement: Measurement, log: Log) -> Measurement:

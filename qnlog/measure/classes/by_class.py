@@ -11,14 +11,13 @@ from qnlog.engine.spool import Spool
 from qnlog.formatting import listing
 from qnlog.ingest.log import MAX_CLASS_NAMES, BusySource, Log
 from qnlog.measure.classes.class_demands import share_sampled_devices
-from qnlog.measure.classes.class_logs import MAX_CLASSES, OTHERS, split_by_class
+from qnlog.measure.classes.class_logs import OTHERS, split_by_class, streamed_classes
 from qnlog.measure.classes.class_service import service_in_turn
 from qnlog.measure.classes.counted_classes import counted_classes
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.devices.servers import Servers, ServersBasis
 from qnlog.measure.measurement import Measurement, measurement_of
-from qnlog.measure.passes.from_spools import pass_over_spools
-from qnlog.measure.passes.premises import Premises
+from qnlog.measure.passes.job_classes import MAX_CLASSES
 from qnlog.measure.system import JobsBasis
 
 _MAX_CELLS = 10_000_000
@@ -36,6 +35,9 @@ class Classes:
 
 
 def measure_classes(log: Log, whole: Measurement) -> Classes:
+    """It uses up the whole's `class_streams`."""
+    streams = dict(whole.class_streams)
+    whole.class_streams.clear()
     if log.counted_requests and log.class_codes and whole.system.basis != JobsBasis.NONE:
         return Classes(*share_sampled_devices(log, whole, counted_classes(log.counted_requests, whole)))
     if not log.class_codes or not log.counts.any():
@@ -49,13 +51,14 @@ def measure_classes(log: Log, whole: Measurement) -> Classes:
     parts: dict[str, Measurement] = {}
     logged = [flow for flow in whole.devices if flow.busy_from != BusySource.SAMPLES]
     with Spool() as visits:
-        for name, part in split_by_class(log):
+        for own in streamed_classes(log, whole.grid, streams) if log.is_drained else split_by_class(log, whole.grid):
+            part = own.premises.log
             if not part.resources and not log.sampled:
                 return _given_up("some are named only on whole requests, with no job ids to pass them on by")
             reference = counting if counting in part.resources else None
-            passed = pass_over_spools(premises := Premises(part, whole.grid), partial(_keep, visits, len(parts)))
-            parts[name] = measurement_of(premises, passed, unknown_servers, reference)
-        by_class = [{flow.name: flow for flow in part.devices} for part in parts.values()]
+            passed = own.passed(partial(_keep, visits, len(parts)))
+            parts[own.name] = measurement_of(own.premises, passed, unknown_servers, reference)
+        by_class = [{flow.name: flow for flow in each.devices} for each in parts.values()]
         at_device = {flow.name: [flows.get(flow.name) for flows in by_class] for flow in logged}
         if odd := [flow.name for flow in logged if not _adds_up(flow, at_device[flow.name])]:
             return _given_up(f"they do not add up at {listing(odd)}; give every line of a visit the same class")

@@ -1,42 +1,70 @@
 """A log, split into one log for each class of jobs."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from qnlog.engine.kernels import Task, each, engine
+from qnlog.engine.nearly_in_order import NotInOnePassError
 from qnlog.engine.ordering import ranges, sorted_by
 from qnlog.engine.progress import counted
-from qnlog.engine.rows import NO_CLASS, NONE, Array, Kind, Rows, begins_run, only, take
+from qnlog.engine.rows import NO_CLASS, NONE, Array, Rows, only, take
 from qnlog.engine.spool import Spool
 from qnlog.ingest.log import Clock, Log
 from qnlog.ingest.table.log_builder import LogBuilder
+from qnlog.measure.passes.class_streams import ClassStream
+from qnlog.measure.passes.from_spools import pass_over_spools
+from qnlog.measure.passes.job_classes import MAX_CLASSES, class_ranks, of_any_class, with_ranks_of_jobs
+from qnlog.measure.passes.passed import Passed
+from qnlog.measure.passes.premises import Premises
+from qnlog.measure.time.grid import Grid
 
-MAX_CLASSES = 20
 OTHERS, UNLABELLED = "(others)", "(none)"
 
 
-def split_by_class(log: Log) -> Iterator[tuple[str, Log]]:
+@dataclass(frozen=True)
+class ClassLog:
+    """`passed` measures it, and hands the whole visits to devices that log no starts to the function it is given."""
+
+    name: str
+    premises: Premises
+    passed: Callable[[Callable[[Rows], None]], Passed]
+
+
+def split_by_class(log: Log, grid: Grid) -> Iterator[ClassLog]:
     """Each log is closed when the next is asked for. The rarest classes are joined, if there are too many."""
-    names = sorted(log.class_codes)
-    # By name, as the order in which classes first appear must not matter. NO_CLASS stays at -1.
-    rank = np.append(np.argsort([log.class_codes[name] for name in names]), NO_CLASS).astype(np.int16)
+    rank = class_ranks(log)
     with Spool() as labelled:
         counts = sum((_label(spool, rank, labelled) for spool in (log.events, log.visits)), np.zeros(len(rank), int))
-        for name, members in _groups([*names, UNLABELLED], counts).items():
+        for name, members in _groups([*sorted(log.class_codes), UNLABELLED], counts).items():
             with LogBuilder(codes=dict(log.codes)) as part:
                 tasks = [Task(partial(_select, part.codes, members), rows) for rows in labelled.parts()]
                 for own, batches in counted(engine().run(tasks, part.row_spools), "Classes", len(tasks)):
                     part.merge(own, batches)
-                for rows in log.amounts.batches():
-                    part.add(take(rows, members[rank[rows["job_class"]]] & ~np.isin(rows["device"], log.sampled)))
-                yield name, _as_part_of(log, part.finish(log.traits, None))
+                premises = Premises(_as_part_of(log, part, members[rank]), grid)
+                yield ClassLog(name, premises, partial(pass_over_spools, premises))
 
 
-def _as_part_of(log: Log, part: Log) -> Log:
-    """Counter samples are of all classes together, and are shared out later."""
+def streamed_classes(log: Log, grid: Grid, streams: dict[int, ClassStream]) -> Iterator[ClassLog]:
+    """The same, of a log that was measured in one pass."""
+    if UNLABELLED in log.class_codes and NO_CLASS in streams:
+        raise NotInOnePassError
+    for name, code in [*sorted(log.class_codes.items()), (UNLABELLED, NO_CLASS)]:
+        if (own := streams.pop(code, None)) is None:
+            continue
+        with replace(own.account, codes=dict(log.codes)) as part:
+            members = np.append(np.arange(len(log.class_codes)), NO_CLASS) == code
+            premises = Premises(_as_part_of(log, part, members), grid)
+            yield ClassLog(name, premises, partial(own.finish, premises))
+
+
+def _as_part_of(log: Log, builder: LogBuilder, members: Array) -> Log:
+    """`members` marks its classes by code. Counter samples are of all classes together, and are shared out later."""
+    for rows in log.amounts.batches():
+        builder.add(take(rows, members[rows["job_class"]] & ~np.isin(rows["device"], log.sampled)))
+    part = builder.finish(log.traits, None)
     reported = {code: each for code, each in log.reported_busy_times.items() if code not in log.sampled}
     return replace(
         part,
@@ -58,7 +86,7 @@ def _select(
 
 
 def _label(spool: Spool, rank: Array, labelled: Spool) -> Array:
-    """Counts the rows of each rank. One with no class takes its job's, since often only a job's first line gives it."""
+    """Gives each row the rank of its class, or of its job's, and counts the rows of each rank."""
     needs_order = any(list(each("Classes", _has_unlabelled_job, spool.parts("job_class", "job"))))
     with Spool() as by_job:
         counts = list(each("Classes", partial(_label_by_row, rank, needs_order), spool.parts(), labelled, by_job))
@@ -72,9 +100,7 @@ def _has_unlabelled_job(rows: Rows) -> bool:
 
 
 def _label_by_row(rank: Array, needs_order: bool, rows: Rows, labelled: Spool, by_job: Spool) -> Array:
-    rows = rows | {"job_class": rank.take(rows["job_class"])}
-    if "kind" in rows:
-        rows = only(rows, (rows["kind"] <= Kind.DROP) | (rows["job_class"] != NO_CLASS))
+    rows = of_any_class(rows | {"job_class": rank.take(rows["job_class"])})
     later = (rows["job"] != NONE) & needs_order
     by_job.append(take(rows, later))
     labelled.append(rows := only(rows, ~later))
@@ -83,9 +109,7 @@ def _label_by_row(rank: Array, needs_order: bool, rows: Rows, labelled: Spool, b
 
 def _label_by_job(ranks: int, rows: Rows, labelled: Spool) -> Array:
     rows = sorted_by(rows, "job")
-    begins, own = begins_run(rows["job"]), rows["job_class"]
-    of_job = np.maximum.reduceat(own, np.flatnonzero(begins))[np.cumsum(begins) - 1]
-    labelled.append(rows := rows | {"job_class": np.where(own == NO_CLASS, of_job, own)})
+    labelled.append(rows := rows | {"job_class": with_ranks_of_jobs(rows["job_class"], rows["job"])})
     return np.bincount(rows["job_class"] % ranks, minlength=ranks)
 
 

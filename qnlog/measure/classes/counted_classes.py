@@ -6,8 +6,9 @@ import numpy as np
 
 from qnlog.engine.rows import Array
 from qnlog.ingest.log import CountedRequests
-from qnlog.measure.classes.class_logs import MAX_CLASSES, OTHERS
+from qnlog.measure.classes.class_logs import OTHERS
 from qnlog.measure.measurement import Measurement
+from qnlog.measure.passes.job_classes import MAX_CLASSES
 from qnlog.measure.system import SystemFlow
 
 

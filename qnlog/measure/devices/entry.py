@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qnlog.engine.rows import NEVER, Kind, Rows, begins_run
+from qnlog.engine.rows import NEVER, Kind, Rows, begins_run, lengthened
 from qnlog.measure.devices.device_flow import DeviceFlow
 from qnlog.measure.time.profile import Profile
 
@@ -11,9 +11,15 @@ class Entries:
     """By device: the jobs that entered, those that came at the instant of a completion, and when the first came."""
 
     def __init__(self, profile: Profile) -> None:
+        self._entered, self._handed_on, self._first_seen = np.zeros(0), np.zeros(0), np.zeros(0, np.int64)
+        self.revise(profile)
+
+    def revise(self, profile: Profile) -> None:
+        """The profile may have more devices than before, and differ for those that it has not met."""
         self._entering_kind = np.where(profile.logs(Kind.ARRIVAL), Kind.ARRIVAL, Kind.START).astype(np.int8)
-        self._entered, self._handed_on = np.zeros((2, len(profile.counts)))
-        self._first_seen = np.full(len(profile.counts), NEVER)
+        devices = len(profile.counts)
+        self._entered, self._handed_on = lengthened(self._entered, devices), lengthened(self._handed_on, devices)
+        self._first_seen = lengthened(self._first_seen, devices, NEVER)
 
     def add(self, events: Rows) -> None:
         """They are in time order, with all those of an instant together."""

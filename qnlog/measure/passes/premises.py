@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from qnlog.engine.kernels import each
-from qnlog.engine.rows import Array, Kind, Rows
+from qnlog.engine.rows import Array, Kind, Rows, lengthened
 from qnlog.ingest.log import Log, Shape, Trait
 from qnlog.measure.time.grid import Grid, make_grid
 from qnlog.measure.time.load_runs import Stretches, busy_stretches, with_runs
@@ -90,20 +90,21 @@ class Premises:
         """Repair leaves every visit whole, so only these devices' levels can start above zero."""
         return self.profile.follows_a_level & (~paired | self.profile.follows_busy)
 
-    def has_devices_of(self, log: Log) -> bool:
-        """Whether that log has the same devices, and each logs the same levels, with or without ids."""
+    def changes_in(self, log: Log) -> Array:
+        """By device of that log, which may have more: whether it is new, or logs other levels, or differs in ids."""
 
-        def shown(premises: Premises) -> list[Array]:
+        def shown(premises: Premises) -> Array:
             profile = premises.profile
             levels = [profile.logs(Kind.ARRIVAL), profile.logs(Kind.START), profile.logs_ends, profile.follows_busy]
-            return [premises.has_ids, *levels]
+            return np.array([premises.has_ids, *levels], np.int8)
 
-        return np.array_equal(shown(self), shown(replace(self, log=log)))
+        return np.asarray((lengthened(shown(self), len(log.codes), -1) != shown(replace(self, log=log))).any(axis=0))
 
     def would_measure_as(self, other: Self) -> bool:
         """Whether rows that were measured on these premises need not be measured again on the other."""
         return (
-            self.has_devices_of(other.log)
+            self.log.devices == other.log.devices
+            and not self.changes_in(other.log).any()
             and all(
                 getattr(self.log, name) == getattr(other.log, name) for name in ("first", "last", "system", "traits")
             )

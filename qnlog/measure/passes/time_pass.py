@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qnlog.engine.rows import Array, Rows, take
+from qnlog.engine.rows import Array, Rows, lengthened, take
 from qnlog.measure.devices.entry import Entries
 from qnlog.measure.passes.premises import Premises
 from qnlog.measure.time.sweep_loop import PROBE
@@ -38,6 +38,16 @@ class TimePass:
         """They are in time order, with all those of an instant together."""
         self.sweeper.add(events)
         self.across.add(events)
+
+    def revise(self, premises: Premises) -> None:
+        """They may have more devices and wider bins, and differ for the devices that it has not met."""
+        earlier, codes, devices = self.sweeper, np.arange(self.initial.shape[1]), len(premises.log.codes)
+        self.initial = lengthened(self.initial, devices)
+        self.sweeper = premises.sweeper(self.initial)
+        self.sweeper.take_over(earlier, codes)
+        self.across.overtaking.grow(devices)
+        if self.across.entries:
+            self.across.entries.revise(premises.profile)
 
 
 def probes_among(events: Rows) -> Rows:

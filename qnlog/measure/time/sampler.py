@@ -29,8 +29,8 @@ class Sampler:
         self._grid, self._devices, self.share, self._keeps_no_rows = grid, devices, share, keeps_no_rows
         self.runs = Runs.of(grid, 0 if keeps_no_rows else share)
         self._batches: dict[str, list[Rows]] = defaultdict(list)
-        self._routes: Counter[int] = Counter()
-        # A place for each device's stays, one for each device's waits, and one for whole jobs.
+        self._routes: Counter[tuple[int, int]] = Counter()
+        # A place for whole jobs, and then for each device one for its stays and one for its waits.
         self._counts, self._times = np.zeros(2 * devices + 1, np.int64), TimeSums(2 * devices + 1)
         self._whole, self._of_visits, self._of_jobs = whole, StayCounts.of(grid), StayCounts.of(grid)
 
@@ -38,12 +38,14 @@ class Sampler:
         return Sampler(self._grid, self._devices, self.share, self._keeps_no_rows, self._whole)
 
     def merge(self, later: "Sampler") -> None:
+        """The other may know only the first of its devices, and so have taken one's visits for whole jobs."""
         for key, batches in later._batches.items():
             self._batches[key] += batches
         self._routes.update(later._routes)
-        self._counts += later._counts
-        self._times.merge(later._times)
-        self._of_visits.counts[:] += later._of_visits.counts
+        self._counts[known := slice(len(later._counts))] += later._counts
+        self._times.merge(later._times, known)
+        if later._whole == self._whole:
+            self._of_visits.counts[:] += later._of_visits.counts
         self._of_jobs.counts[:] += later._of_jobs.counts
 
     def _keep(self, key: str, rows: Rows, times: Array, also: Array | bool = False) -> None:
@@ -76,19 +78,20 @@ class Sampler:
         self._keep("jobs", {"begin": begin, "end": np.where(is_whole, end, NONE)}, begin)
         stays = (end - begin)[is_counted := is_whole & self.runs.in_period(end)]
         self._of_jobs.add(begin[is_counted], end[is_counted])
-        self._counts[-1] += len(stays)
-        self._times.add(np.full(len(stays), 2 * self._devices), stays)
+        self._counts[0] += len(stays)
+        self._times.add(np.zeros(len(stays), np.int64), stays)
 
     def add_moves(self, moves: Rows) -> None:
         pairs = (moves["source"] + 1) * (self._devices + 1) + moves["target"] + 1
         numbering = Numbering.with_room(min(len(pairs), (self._devices + 1) ** 2))
         jobs = np.bincount(numbering.numbers(only({"pair": pairs}, self.runs.in_period(moves["time"]))["pair"]))
-        self._routes.update(dict(zip(numbering.met.tolist(), jobs.tolist(), strict=True)))
+        sources, targets = (np.array(np.divmod(numbering.met, self._devices + 1)) - 1).tolist()
+        self._routes.update(dict(zip(zip(sources, targets, strict=True), jobs.tolist(), strict=True)))
         self._keep("moves", moves, moves["time"])
 
     def forget_jobs(self) -> None:
         self._batches["jobs"], self._batches["moves"], self._routes = [], [], Counter()
-        self._counts[-1], self._times.parts[:, -1], self._of_jobs.counts[:] = 0, 0, 0
+        self._counts[0], self._times.parts[:, 0], self._of_jobs.counts[:] = 0, 0, 0
 
     def detail(self, names: list[str], class_names: list[str], share: float) -> Detail:
         """Of the `share` that is wanted, which may be less than was kept. It uses up the rows."""
@@ -117,7 +120,6 @@ class Sampler:
             visits = joined("visits", "device", "arrival", "start", "end")
             moves, for_replay = moved.result(), replayed.result()
         sums = list(zip(self._counts.tolist(), (self._times.nanoseconds / SECOND).tolist(), strict=True))
-        width = len(names) + 1
         return Detail(
             names=names,
             class_names=class_names,
@@ -128,12 +130,10 @@ class Sampler:
             visits=by_name(visits),
             jobs=joined("jobs", "begin", "end"),
             moves=moves,
-            routes=Counter(
-                {(pair // width - 1, pair % width - 1): jobs for pair, jobs in sorted(self._routes.items())}
-            ),
-            stays=dict(zip(names, sums, strict=False)),
-            waits=dict(zip(names, sums[len(names) :], strict=False)),
-            job_stays=sums[-1],
+            routes=Counter(dict(sorted(self._routes.items()))),
+            stays=dict(zip(names, sums[1::2], strict=True)),
+            waits=dict(zip(names, sums[2::2], strict=True)),
+            job_stays=sums[0],
             for_replay=for_replay,
             stay_counts=None
             if self._keeps_no_rows
@@ -149,8 +149,9 @@ def _add_stays(
 ) -> None:
     for row in range(len(device)):
         if runs.start <= end[row] <= runs.last and arrival[row] != NONE:
-            counts[device[row]] += 1
-            add_time(times, device[row], end[row] - arrival[row], 1)
+            place = 2 * device[row] + 1
+            counts[place] += 1
+            add_time(times, place, end[row] - arrival[row], 1)
             if start[row] != NONE:
-                counts[len(counts) // 2 + device[row]] += 1
-                add_time(times, len(counts) // 2 + device[row], start[row] - arrival[row], 1)
+                counts[place + 1] += 1
+                add_time(times, place + 1, start[row] - arrival[row], 1)

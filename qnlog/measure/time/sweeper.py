@@ -101,13 +101,13 @@ class Sweeper:
         self._sampled: list[Array] = []
 
     def add(self, events: Rows) -> None:
-        """They are in time order, and none is before those already added. Probes among them have a `stay`."""
+        """They are in time order, and none is before those already added of its device. Probes have a `stay`."""
         if not size(events):
             return
         state, frame, time = self._state, self._frame, events["time"]
         followed = state.devices["is_followed"] > 0
-        slices = np.searchsorted(frame.edges, time[-1], "right") - state.devices["bucket"][followed]
-        bins = np.searchsorted(frame.bin_edges, time[-1], "right") - state.devices["bin"][followed]
+        slices = (np.searchsorted(frame.edges, time[-1], "right") - state.devices["bucket"][followed]).clip(0)
+        bins = (np.searchsorted(frame.bin_edges, time[-1], "right") - state.devices["bin"][followed]).clip(0)
         # The loop checks no bounds. Each row and each edge ends an interval, and recent ones may yet be entered.
         intervals = len(time) + loop.RECENT_PLACES * len(slices)
         self._state = state = state._replace(
@@ -123,6 +123,11 @@ class Sweeper:
             state, frame, time, unsigned(events["device"]), unsigned(events["kind"]), events.get("stay", time[:0])
         )
         self._sampled.append(state.sampled[: state.sample_size[0]].copy())
+
+    @property
+    def has_met(self) -> Array:
+        """By device: whether any of its events has been added."""
+        return np.asarray(self._state.by_slice.counts.any(axis=(0, 2)))
 
     def take_over(self, other: Self, codes: Array) -> None:
         """Goes on from where the other has come to, whose devices are these `codes`. It must have met none of them.

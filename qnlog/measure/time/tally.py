@@ -25,7 +25,7 @@ class TimeSums:
         columns = (each.astype(np.int64, copy=False) for each in (flat_index, nanoseconds, times))
         _add_times(self.parts.reshape(2, -1), *columns)
 
-    def merge(self, other: Self, at: tuple[int | slice, slice] | EllipsisType = ...) -> None:
+    def merge(self, other: Self, at: tuple[slice, ...] | slice | EllipsisType = ...) -> None:
         for mine, theirs in zip(self.parts, other.parts, strict=True):
             mine[at] += theirs
 

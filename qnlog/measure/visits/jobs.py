@@ -49,19 +49,19 @@ class JobSums:
     """Of some jobs: their beginnings and ends, all their `stays`, and the visits of those that ran whole."""
 
     tally: Tally
-    stays: int = 0
-    whole_jobs: int = 0
-    whole_visits: Array | int = 0
+    stays: int
+    whole_jobs: int
+    whole_visits: Array
 
     @classmethod
-    def of_none(cls, grid: Grid) -> Self:
-        return cls(Tally(grid, _IN_SYSTEM))
+    def of_none(cls, grid: Grid, devices: int) -> Self:
+        return cls(Tally(grid, _IN_SYSTEM), 0, 0, np.zeros(devices, np.int64))
 
     def merge(self, other: Self) -> None:
         self.tally.merge(other.tally)
         self.stays += other.stays
         self.whole_jobs += other.whole_jobs
-        self.whole_visits = self.whole_visits + other.whole_visits
+        self.whole_visits[: len(other.whole_visits)] += other.whole_visits
 
     def as_jobs(self) -> Jobs:
         begun, done = self.tally.count(Kind.ARRIVAL)[0], self.tally.count(Kind.COMPLETION)[0]

@@ -5,7 +5,7 @@ With m servers taking jobs in turn, none gets m places ahead.
 
 import numpy as np
 
-from qnlog.engine.rows import Array, Rows, concatenate, order_by, size, take
+from qnlog.engine.rows import Array, Rows, concatenate, lengthened, order_by, size, take
 
 MAX_PLACES = 1025
 _VISITS_COMPARED = 250_000
@@ -31,6 +31,12 @@ class Overtaking:
             cut = int(np.searchsorted(held["time"], held["time"][_VISITS_COMPARED - 1], "right"))
             self._count(take(held, slice(cut)))
             self._held = [take(held, slice(cut, None))]
+
+    def grow(self, devices: int) -> None:
+        """Goes on as if there had been so many devices from the start, each with a smaller share of the sample."""
+        self._counts = np.pad(self._counts, ((0, devices - len(self._seen)), (0, 0)))
+        self._seen = lengthened(self._seen, devices)
+        self._keep(take(self._kept, slice(0)))
 
     def places_gained(self) -> Array:
         """By device: how many visits left at least 0, 1, 2... places earlier than they came."""

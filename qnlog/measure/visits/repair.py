@@ -59,10 +59,12 @@ class WholeVisits:
         _add_whole(self.count, self._greatest, self._stays.parts, self._services.parts, *columns)
 
     def merge(self, other: Self) -> None:
-        self.count += other.count
-        self._greatest = np.maximum(self._greatest, other._greatest)
-        self._stays.merge(other._stays)
-        self._services.merge(other._services)
+        """The other may know only the first of its devices."""
+        known = slice(len(other.count))
+        self.count[known] += other.count
+        self._greatest[:, known] = np.maximum(self._greatest[:, known], other._greatest)
+        self._stays.merge(other._stays, known)
+        self._services.merge(other._services, known)
 
     @property
     def longest_stay(self) -> Array:
@@ -158,7 +160,7 @@ class Repairer:
 
         lacks_end = (end == NONE) & (needs_arrival | needs_start)
         likely_end = np.minimum(np.where(started, start + service, arrival + stay), self.last)
-        end = np.where(lacks_end, np.where(self._end_was_lost(visits), likely_end, NEVER), end)
+        end = np.where(lacks_end, np.where(self.end_was_lost(visits), likely_end, NEVER), end)
 
         in_flight = (arrival == NONE) & ~self._beginning_was_lost(visits)
         likely_arrival = np.maximum(np.where(started, start - (stay - service), end - stay * ~dropped), self.first)
@@ -173,7 +175,8 @@ class Repairer:
         arrival, start = (np.where(throughout, self.before_all, each) for each in (arrival, start))
         return {"arrival": arrival, "start": start, "end": np.where(throughout, NEVER, end)}
 
-    def _end_was_lost(self, visits: Rows) -> Array:
+    def end_was_lost(self, visits: Rows) -> Array:
+        """Of visits that have no end: whether the job cannot still be there."""
         device, whole, seen = visits["device"], self.whole, last_time(visits)
         started = visits["start"] != NONE
         longest = np.where(started, whole.longest_service[device], whole.longest_stay[device])

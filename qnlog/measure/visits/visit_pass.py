@@ -24,8 +24,9 @@ class Followed:
     sampler: Sampler | None
 
     def merge(self, other: Self) -> None:
+        """The other may know only the first of its devices."""
         self.whole.merge(other.whole)
-        self.in_flight += other.in_flight
+        self.in_flight[:, : other.in_flight.shape[1]] += other.in_flight
         if self.jobs and other.jobs:
             self.jobs.merge(other.jobs)
         if self.sampler and other.sampler:
@@ -43,16 +44,19 @@ class VisitFollower:
 
     def nothing_yet(self) -> Followed:
         """For the others to be merged into."""
-        return replace(self._blank(), jobs=JobSums.of_none(self.jobs.grid))
+        return replace(self._blank(), jobs=JobSums.of_none(self.jobs.grid, len(self.paired)))
 
     @property
     def are_all_events_pairable(self) -> bool:
         return bool(self.paired.all() and not self.profile.follows_busy.any())
 
-    def pairable(self, events: Rows) -> Rows:
+    def is_pairable(self, events: Rows) -> Array:
         if self.are_all_events_pairable:
-            return events
-        return only(events, self.paired.take(events["device"]) & (events["kind"] <= Kind.DROP))
+            return np.ones(size(events), bool)
+        return self.paired.take(events["device"]) & (events["kind"] <= Kind.DROP)
+
+    def pairable(self, events: Rows) -> Rows:
+        return only(events, self.is_pairable(events))
 
     def follow(self, visits: Rows, broken: Spool, probes: Spool, user_events: Spool) -> Followed:
         """`broken` gets the visits of each job that has one that is not whole.
