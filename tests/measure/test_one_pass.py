@@ -100,9 +100,6 @@ IN_ONE_PASS = {
     "a second device that comes late, and no ids.parquet": as_events(
         with_late_devices(VISITS[VISITS["device"] == "db"], "a"), ids=False
     ),
-    "whole requests that come late.parquet": pd.concat(
-        [VISITS, VISITS[(VISITS["device"] == "db") & (VISITS["job_id"] > 0.8 * MIDDLE)].assign(device="system")]
-    ).sort_values("completion"),
     "classes on a job's first visit, and a lost completion.parquet": with_classes(
         EVENTS[~is_line(MIDDLE, "db", "completion")], only_at=["app"]
     ),
@@ -145,6 +142,14 @@ def test_late_devices_widen_the_bins_unless_that_would_split_one(late, readings,
 
     whole, spooled = occupancies(), as_if_long()
     assert (occupancies() == whole, len(spooled)) == (True, readings - 1)
+
+
+def test_whole_requests_that_come_late_replace_the_only_devices_visits_as_jobs(as_if_long):
+    visits = VISITS[VISITS["device"] == "db"]
+    whole_requests = visits[visits["job_id"] > MIDDLE].assign(device="system")
+    name, spooled = saved(pd.concat([visits, whole_requests]).sort_values("completion")), as_if_long()
+    detail = read_and_measure(name, make_options(), in_detail=True).measurement.detail
+    assert (detail.stay_counts.counts.sum(), spooled) == (len(whole_requests), [])
 
 
 def test_only_the_device_that_lost_a_line_is_kept_and_only_from_then_on(json_of, as_if_long, monkeypatch):
