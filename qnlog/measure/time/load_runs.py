@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qnlog.engine.rows import NONE, SECOND, Array, Rows
+from qnlog.engine.rows import NONE, SECOND, Array, Rows, order_by
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.segments import cheapest_path
 from qnlog.thresholds import MIN_SAMPLE
@@ -66,7 +66,7 @@ def _runs_among(begin: Array, end: Array, jobs: Array, longest_pause: int) -> St
 
 def _joined(begin: Array, end: Array, jobs: Array, pause: int) -> Stretches:
     """Stretches, in order, with those that are no more than `pause` apart made one."""
-    order = np.argsort(begin, kind="stable")
+    order = order_by(begin)
     begin, reached = begin[order], np.maximum.accumulate(end[order])
     firsts = np.flatnonzero(np.append(True, begin[1:] - reached[:-1] > pause)[: len(begin)])
     if not len(firsts):

@@ -5,7 +5,7 @@ With m servers taking jobs in turn, none gets m places ahead.
 
 import numpy as np
 
-from qnlog.engine.rows import Array, Rows, concatenate, lengthened, order_by, size, take
+from qnlog.engine.rows import Array, Rows, concatenate, lengthened, only, order_by, size, take
 
 MAX_PLACES = 1025
 _VISITS_COMPARED = 250_000
@@ -21,7 +21,7 @@ class Overtaking:
         self._counts = np.zeros((devices, MAX_PLACES + 1), np.int64)
         self._held: list[Rows] = []
         self._seen = np.zeros(devices, np.int64)
-        self._kept: Rows = {name: np.zeros(0, np.int64) for name in ("device", "piece", "time", "stay")}
+        self._kept: list[Rows] = [{name: np.zeros(0, np.int64) for name in ("device", "piece", "time", "stay")}]
 
     def add(self, probes: Rows) -> None:
         """They are in time order, with all those of an instant together."""
@@ -36,31 +36,40 @@ class Overtaking:
         """Goes on as if there had been so many devices from the start, each with a smaller share of the sample."""
         self._counts = np.pad(self._counts, ((0, devices - len(self._seen)), (0, 0)))
         self._seen = lengthened(self._seen, devices)
-        self._keep(take(self._kept, slice(0)))
 
     def places_gained(self) -> Array:
         """By device: how many visits left at least 0, 1, 2... places earlier than they came."""
         if self._held:
             self._count(concatenate(self._held))
             self._held = []
+        kept = self._thinned(concatenate(self._kept))
+        self._kept = [take(kept, order_by(kept["device"]))]
         return np.cumsum(self._counts[:, ::-1], axis=1)[:, ::-1]
 
     def sampled_stays(self, device: int) -> tuple[Array, Array]:
         """Returns the arrivals and stays of evenly spaced runs of a device's visits. Call `places_gained` first."""
-        rows = slice(*np.searchsorted(self._kept["device"], [device, device + 1]))
-        return self._kept["time"][rows], self._kept["stay"][rows]
+        [kept] = self._kept
+        rows = slice(*np.searchsorted(kept["device"], [device, device + 1]))
+        return kept["time"][rows], kept["stay"][rows]
+
+    @property
+    def _strides(self) -> Array:
+        """Every piece of a device's visits is kept at first, then every second one, and so on."""
+        most = max(min(_VISITS_KEPT, _MAX_KEPT_IN_ALL // len(self._seen)), _VISITS_IN_A_PIECE)
+        return 2 ** np.ceil(np.log2((self._seen / most).clip(1))).astype(np.int64)
+
+    def _thinned(self, rows: Rows) -> Rows:
+        return only(rows, rows["piece"] & (self._strides - 1).take(rows["device"]) == 0)
 
     def _keep(self, probes: Rows) -> None:
-        """Keeps every piece of a device's visits at first, then every second one, and so on."""
-        device = probes["device"].astype(np.int64)
+        """They are in order of device."""
+        device, earlier_strides = probes["device"].astype(np.int64), self._strides
         counts = np.bincount(device, minlength=len(self._seen))
         piece = (np.arange(len(device)) + (self._seen + counts - np.cumsum(counts))[device]) // _VISITS_IN_A_PIECE
         self._seen += counts
-        most = max(min(_VISITS_KEPT, _MAX_KEPT_IN_ALL // len(counts)), _VISITS_IN_A_PIECE)
-        strides = 2 ** np.ceil(np.log2((self._seen / most).clip(1))).astype(np.int64)
-        rows = concatenate([self._kept, {"device": device, "piece": piece} | {n: probes[n] for n in ("time", "stay")}])
-        rows = take(rows, rows["piece"] % strides[rows["device"]] == 0)
-        self._kept = take(rows, np.argsort(rows["device"], kind="stable"))
+        if (self._strides > earlier_strides).any():
+            self._kept = [self._thinned(concatenate(self._kept))]
+        self._kept.append(self._thinned({"device": device, "piece": piece} | {n: probes[n] for n in ("time", "stay")}))
 
     def _count(self, probes: Rows) -> None:
         probes = take(probes, order_by(probes["device"], probes["time"], probes["stay"]))
