@@ -1,10 +1,13 @@
 """A tracer's JSON that is read in many splits gives what it gives in one."""
 
 import json
+from pathlib import Path
 
 import pytest
 from pytest import approx
 
+from qnlog.ingest.files.encoding import text_file
+from qnlog.ingest.formats.traces import blocks_to_share
 from tests.support.assertions import assert_trouble, column
 from tests.support.paper_traces import DEMANDS, one_export, otlp, spans
 
@@ -87,3 +90,23 @@ def test_of_a_tag_given_twice_the_later_stands(report, write):
     span = '{"traceId": "a", "id": "b", "timestamp": 1772409600000000, "duration": 5, "localEndpoint": {}, '
     log = write(f'[{span}"tags": {{"zone": "1", "zone": "2"}}}}]', "t.json")
     assert report(log, "--keep", "zone=2")["system"]["completions"] == 1
+
+
+def as_one_document(indent):
+    groups = [group for line in LINES for group in json.loads(line.replace("GET /", '], \\" ,{'))["resourceSpans"]]
+    return json.dumps({"result": {"resourceSpans": groups}, "warnings": [{}]}, indent=indent)
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+def test_a_long_document_is_cut_between_its_groups(report, write, indent):
+    log = write(as_one_document(indent), "t.json")
+    assert len(list(blocks_to_share(text_file(Path(log)), log))) > 5
+    found = report(log)
+    assert (column(found, "demand"), found["input"]["rows_used"]) == (approx(DEMANDS), len(LINES))
+
+
+def test_a_fault_in_a_long_document_is_named_at_its_line(cli, write):
+    lines = as_one_document(1).splitlines()
+    assert_trouble(
+        cli("report", write("\n".join([*lines[:5000], "?", *lines[5000:]]), "t.json")), "line 5001, column 1"
+    )

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qnlog.engine.kernels import Task, engine
+from qnlog.errors import QnlogError
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.files.line_blocks import Block, MarkedBlock
 from qnlog.ingest.formats.containers.json_columns import (
@@ -29,7 +30,7 @@ from qnlog.ingest.formats.containers.json_columns import (
     unless_blank,
     unless_empty,
 )
-from qnlog.ingest.formats.containers.json_text import document_blocks, is_one_a_line
+from qnlog.ingest.formats.containers.json_text import is_one_a_line
 from qnlog.ingest.formats.format import Format, TextReader
 from qnlog.ingest.formats.span_tags import (
     Tags,
@@ -40,7 +41,7 @@ from qnlog.ingest.formats.span_tags import (
     sample_rates_in,
     statuses_in,
 )
-from qnlog.ingest.formats.traces import Spans, SpansIn, decode_block, lay_out_traces, open_traces
+from qnlog.ingest.formats.traces import Spans, SpansIn, blocks_to_share, decode_block, lay_out_traces, open_traces
 from qnlog.ingest.table.raw_table import Table
 from qnlog.options import Options
 
@@ -69,7 +70,7 @@ def _survey(file: TextFile, name: str) -> SpansIn:
     """Finds the names that services in several namespaces share, and the span that each consumer is linked from."""
 
     def in_each_block(kernel: Callable[[Block | MarkedBlock], Any]) -> Generator[tuple[Any, Any], None, None]:
-        return engine().run((Task(partial(kernel, block)) for block in document_blocks(file, name)), ())
+        return engine().run((Task(partial(kernel, block)) for block in blocks_to_share(file, name)), ())
 
     with closing(in_each_block(_needs_a_survey)) as answers:
         if not any(is_needed for is_needed, _ in answers):
@@ -87,9 +88,10 @@ def _needs_a_survey(block: Block | MarkedBlock) -> bool:
 
 
 def _survey_block(name: str, is_one_a_line: bool, block: Block | MarkedBlock) -> tuple[set[tuple[str, str]], pa.Table]:
+    fetched = block.fetch()
     try:
-        return decode_block(block.fetch(), name, is_one_a_line, _services_and_links)[0]
-    except WrongShapeError:
+        return decode_block(fetched, name, is_one_a_line, _services_and_links)[0]
+    except (WrongShapeError, QnlogError):
         # Reading the spans names the place of the fault.
         return set(), _NO_LINKS
 

@@ -14,7 +14,7 @@ from qnlog.errors import QnlogError
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.files.line_blocks import Block, MarkedBlock
 from qnlog.ingest.formats.containers.json_columns import NotJsonError, WrongShapeError, are_json, objects_in
-from qnlog.ingest.formats.containers.json_text import Documents, document_blocks, is_one_a_line
+from qnlog.ingest.formats.containers.json_text import Documents, document_blocks, in_pieces, is_one_a_line
 from qnlog.ingest.formats.span_tags import Tags
 from qnlog.ingest.shapes import spans
 from qnlog.ingest.table.cells import Decoder
@@ -23,6 +23,9 @@ from qnlog.ingest.table.raw_table import IndivisibleError, RawBatch, Rejected, S
 
 Found = TypeVar("Found")
 _STRING = r'"(?:[^"\\]|\\.)*"'
+
+# The opening of a list whose items need nothing outside them. A Jaeger trace's spans need its processes.
+_LIST_OF_WHOLES = re.compile(rb'\s*(\{\s*"result"\s*:\s*)?(\{\s*"(resourceSpans|batches|data)"\s*:\s*)?\[')
 
 
 class Spans(NamedTuple):
@@ -45,6 +48,18 @@ class Spans(NamedTuple):
 
 # It is given a column of JSON objects.
 SpansIn = Callable[[pa.Array], Spans]
+
+
+def blocks_to_share(file: TextFile, name: str) -> Iterator[Block | MarkedBlock]:
+    """Blocks of documents, with a long document cut into several. Only a single pass can name a fault in them."""
+    has_lines = is_one_a_line(file.head)
+    for block in document_blocks(file, name):
+        if isinstance(block, MarkedBlock) or (has_lines and block.data.find(b"\n", 0, -1) >= 0):
+            yield block
+        elif opening := _LIST_OF_WHOLES.match(block.data):
+            yield from in_pieces(block, opening[0])
+        else:
+            yield block
 
 
 def decode_block(
@@ -70,16 +85,20 @@ class _BlockReader:
     spans_in: SpansIn
     own: list[str]
 
-    def read(self, columns: list[str], spans_before: int | None, block: Block | MarkedBlock) -> list[RawBatch]:
-        """A split does not know the `spans_before` it."""
+    def read(self, columns: list[str], spans_before: int, block: Block | MarkedBlock) -> list[RawBatch]:
         try:
             found, rejected = decode_block(block.fetch(), self.name, self.is_one_a_line, self.spans_in)
         except WrongShapeError as error:
-            if spans_before is None:
-                raise IndivisibleError from error
             raise self._first_fault(block.fetch(), spans_before) from error
         values = {each: found[self.own.index(each)] if each in self.own else found.tags.text(each) for each in columns}
-        return [RawBatch(values, (spans_before or 0) + 1 + np.arange(len(found.span_id)), rejected)]
+        return [RawBatch(values, spans_before + 1 + np.arange(len(found.span_id)), rejected)]
+
+    def read_split(self, columns: list[str], block: Block | MarkedBlock) -> list[RawBatch]:
+        fetched = block.fetch()
+        try:
+            return self.read(columns, 0, fetched)
+        except QnlogError as error:
+            raise IndivisibleError from error
 
     def _first_fault(self, block: Block, spans_before: int) -> QnlogError:
         documents = Documents.of(block, self.name, self.is_one_a_line, are_json)
@@ -122,8 +141,8 @@ def open_traces(file: TextFile, name: str, format: str, prepare: Callable[[], Sp
                 yield batch
 
     def splits(columns: list[str]) -> Iterator[Split]:
-        for block in document_blocks(file, name):
-            yield Split(partial(reader().read, columns, None, block), block.share)
+        for block in blocks_to_share(file, name):
+            yield Split(partial(reader().read_split, columns, block), block.share)
 
     names = [*own, *(tag for tag in dict.fromkeys(tags) if tag not in own)]
     return CountedTable(name, format, names, read, "span", splits=splits)

@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qnlog.compiling import compiled
+from qnlog.compiling import compiled, inlined
 from qnlog.engine.rows import Array
 from qnlog.errors import QnlogError
+from qnlog.ingest.files import line_marks
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.files.line_blocks import Block, MarkedBlock, blocks_to_parse, read_blocks
 from qnlog.ingest.formats.containers.lines import read_lines, reject, split_lines
@@ -50,11 +51,7 @@ def _judge_outlines(found: Array, offsets: Array, text: Array) -> None:
             byte = text[at]
             at += np.uint64(1)
             if byte == _QUOTE:
-                while at < end and text[at] != _QUOTE:
-                    at += np.uint64(1)
-                    if text[at - np.uint64(1)] == _BACKSLASH:
-                        at += np.uint64(1)
-                at += np.uint64(1)
+                at = _past_string(text, at, end)
             elif byte in (_OPEN_LIST, _OPEN_OBJECT):
                 depth += 1
                 deepest = max(deepest, depth)
@@ -64,6 +61,15 @@ def _judge_outlines(found: Array, offsets: Array, text: Array) -> None:
             before = byte if byte > _SPACE else before
         is_broken = has_stray_comma or depth != 0 or deepest == 0
         found[row] = _TOO_DEEP if deepest > MAX_DEPTH else _BROKEN if is_broken else _SOUND
+
+
+@inlined
+def _past_string(text: Array, at: np.uint64, end: np.uint64) -> np.uint64:
+    while at < end and text[at] != _QUOTE:
+        at += np.uint64(1)
+        if text[at - np.uint64(1)] == _BACKSLASH:
+            at += np.uint64(1)
+    return at + np.uint64(1)
 
 
 def is_one_a_line(head: str) -> bool:
@@ -93,6 +99,42 @@ def document_blocks(file: TextFile, name: str) -> Iterator[Block | MarkedBlock]:
     if not is_one_a_line(file.head):
         return iter([Block(_whole(file, name).removeprefix(codecs.BOM_UTF8), 1, 0, 1.0)])
     return blocks_to_parse(file, name) if file.marks else read_blocks(file, name, MAX_BYTES)
+
+
+def in_pieces(block: Block, opening: bytes) -> Iterator[Block]:
+    """Cuts a long document between the items of the list that it has open after `opening`.
+
+    Each piece is a document with the same opening. A fault in one may be named at the wrong line and column.
+    """
+    data, length, first = block.data, line_marks.BYTES_PER_BLOCK, len(opening)
+    closing, text = b"]" + b"}" * opening.count(b"{"), np.frombuffer(data, np.uint8)
+    while len(data) - first > length and (comma := _comma_between_items(text, first, first + length)):
+        yield Block(
+            b"".join([opening, memoryview(data)[first:comma], closing]), 1, 0, block.share * (comma - first) / len(data)
+        )
+        first = comma + 1
+    rest = Block(opening + data[first:], 1, 0, block.share * (len(data) - first) / len(data))
+    yield rest if first > len(opening) else block
+
+
+@compiled(fills=0)
+def _comma_between_items(text: Array, first: int, least: int) -> int:
+    """Returns the place of the first from `least` on, or 0 if the list ends before. An item begins at `first`."""
+    at, end, depth, comma = np.uint64(first), np.uint64(len(text)), 0, 0
+    while at < end and depth >= 0:
+        byte = text[at]
+        at += np.uint64(1)
+        if byte == _QUOTE:
+            at = _past_string(text, at, end)
+        elif byte in (_OPEN_LIST, _OPEN_OBJECT):
+            if comma >= least:
+                return comma
+            depth += 1
+        elif byte in (_CLOSE_LIST, _CLOSE_OBJECT):
+            depth -= 1
+        elif byte == _COMMA and depth == 0:
+            comma = int(at) - 1
+    return 0
 
 
 @dataclass(frozen=True)
