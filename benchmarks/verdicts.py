@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from qnlog.measure.tables.quantities import device_table
+from qnlog.measuring import check, read_and_measure
 from qnlog.options import make_options
-from qnlog.pipeline import check, read_and_measure
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support.simulated import as_events, lose, single_queue, with_outage

@@ -24,16 +24,8 @@ from qnlog.measure.system import JobsBasis
 from qnlog.measure.tables.call_tables import SlowestRequests, call_table
 from qnlog.measure.tables.slow_spells import SlowSpell, service_over_time
 from qnlog.measure.tables.time_spent import no_time_spent
+from qnlog.measure.tables.windows import Period as Period
 from qnlog.measure.visits.threads import WorkloadKind
-
-
-@dataclass(frozen=True)
-class Period:
-    start: datetime
-    end: datetime
-    seconds: float
-    window_seconds: float
-    zone: str
 
 
 @dataclass(frozen=True)

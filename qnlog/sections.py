@@ -23,7 +23,8 @@ from qnlog.measure.tables.detail_tables import (
     time_from_start,
     wait_percentiles,
 )
-from qnlog.measure.tables.quantities import device_table, peak_utilizations, servers_by_time
+from qnlog.measure.tables.quantities import device_table, servers_by_time
+from qnlog.measure.tables.windows import peak_utilizations
 from qnlog.measure.time.sample import Detail
 from qnlog.results import CurvePoint, JobClass, RunSummary, System
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from qnlog.checks.status import Status
+from qnlog.cli.process import keep_arrow_from_loading_pandas
 from qnlog.cli.shared import json_option, log_options, measure_given, model_options, read_keywords, read_options, warn
 from qnlog.cli.unattended import compare, nightly
 from qnlog.errors import QnlogError
@@ -15,7 +16,7 @@ from qnlog.version import __version__
 
 if TYPE_CHECKING:
     from qnlog.ingest.log import Input
-    from qnlog.pipeline import Measured
+    from qnlog.measuring import Measured
 
 CHECK_FAILED = 1
 _TABLE_SUFFIXES = (".csv", ".parquet", ".json")
@@ -72,28 +73,34 @@ def measure(out: Path | None, as_json: bool, **given: Any) -> None:
     \b
     qnlog measure sample_logs/three-tier.csv --window 1m
     """
-    from qnlog.measure.tables.quantities import window_table
-    from qnlog.report.output_files import to_csv, to_parquet, write_together
-
     suffix = out and out.suffix.lower()
     if out and suffix not in _TABLE_SUFFIXES:
         raise QnlogError(f"--out {out}: the name does not say what to write. End it in .csv, .parquet or .json.")
-    measured = measure_given(given)
-    windows, text = window_table(measured.measurement), ""
-    if as_json or suffix == ".json":
-        text = _measured_json(measured, windows=windows)
-    if out:
-        content = to_parquet(windows) if suffix == ".parquet" else to_csv(windows) if suffix == ".csv" else text
-        encoded = content if isinstance(content, bytes) else content.encode()
-        write_together(out.parent, {out.name: encoded}, [file.name for file in measured.input.files])
-    if as_json:
-        click.echo(text, nl=False)
-    elif not out and sys.stdout.isatty():
+    is_for_terminal = not out and not as_json and sys.stdout.isatty()
+    needs_frame = as_json or suffix == ".json" or is_for_terminal
+    if not needs_frame:
+        keep_arrow_from_loading_pandas()
+    from qnlog.report.window_files import windows_csv, windows_parquet
+    from qnlog.report.writing import write_together
+
+    measured, text = measure_given(given), ""
+    if needs_frame:
+        from qnlog.measure.tables.quantities import window_table
         from qnlog.report.terminal import windows_text
 
-        click.echo(windows_text(windows, measured.period))
-    elif not out:
-        click.echo(to_csv(windows), nl=False)
+        windows = window_table(measured.measurement)
+        text = (
+            windows_text(windows, measured.period) + "\n"
+            if is_for_terminal
+            else _measured_json(measured, windows=windows)
+        )
+    if out:
+        found = measured.measurement
+        content = windows_parquet(found) if suffix == ".parquet" else windows_csv(found) if suffix == ".csv" else text
+        encoded = content if isinstance(content, bytes) else content.encode()
+        write_together(out.parent, {out.name: encoded}, [file.name for file in measured.input.files])
+    if as_json or not out:
+        click.echo(text or windows_csv(measured.measurement), nl=False)
     warn(measured.warnings)
 
 
@@ -106,7 +113,7 @@ def balance(as_json: bool, **given: Any) -> None:
     \b
     qnlog balance sample_logs/noon-overload.csv
     """
-    from qnlog.pipeline import check
+    from qnlog.measuring import check
     from qnlog.report.terminal import balance_text
 
     measured = measure_given(given)
@@ -148,7 +155,7 @@ def init(out: Path, force: bool, **given: Any) -> None:
     qnlog init sample_logs/shop-24-users.log --users 24
     """
     from qnlog.cli.starter_config import starter_config
-    from qnlog.report.output_files import write_together
+    from qnlog.report.writing import write_together
 
     if out.exists() and not force:
         raise QnlogError(f"{out} exists already. Pass --force to replace it, or --out FILE to write another.")

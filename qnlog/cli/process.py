@@ -41,3 +41,20 @@ def tune_for_one_run() -> None:
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
         # Each thread would keep its own freed arrays, which no other could use.
         mallopt(_M_ARENA_MAX, 1)
+
+
+class _HidesPandas:
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
+def keep_arrow_from_loading_pandas() -> None:
+    """Arrow loads it once, only to see whether a list is a Series. It looks again if pandas is really needed."""
+    import pyarrow as pa
+
+    sys.meta_path.insert(0, finder := _HidesPandas())
+    try:
+        pa.array([0])
+    finally:
+        sys.meta_path.remove(finder)

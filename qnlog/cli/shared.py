@@ -21,8 +21,8 @@ from qnlog.errors import QnlogError
 from qnlog.formatting import count, printable
 
 if TYPE_CHECKING:
+    from qnlog.measuring import Measured
     from qnlog.options import Options
-    from qnlog.pipeline import Measured
 
 Command = Callable[..., None]
 
@@ -192,7 +192,7 @@ def _describe(error: BaseException) -> str:
 
 
 def measure_given(given: dict[str, Any], in_detail: bool = False) -> "Measured":
-    from qnlog.pipeline import read_and_measure
+    from qnlog.measuring import read_and_measure
 
     logs, options = read_options(given)
     if not logs and not options.prometheus:

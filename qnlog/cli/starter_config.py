@@ -15,8 +15,8 @@ from qnlog.ingest.formats.registry import FORMAT_NAMES, format_to_ask_for
 from qnlog.ingest.log import Shape, SourceFile
 from qnlog.ingest.table.filters import POD_NAME, renamed
 from qnlog.measure.tables.quantities import device_table
+from qnlog.measuring import Measured
 from qnlog.nightly.gates import GATES
-from qnlog.pipeline import Measured
 from qnlog.report.sentences import file_heading
 
 _MAX_LISTED = 20

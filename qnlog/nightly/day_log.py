@@ -16,8 +16,8 @@ from qnlog.ingest.table.log_builder import TimeRange
 from qnlog.measure.classes.class_logs import OTHERS, UNLABELLED
 from qnlog.measure.measurement import Measurement
 from qnlog.measure.passes.one_pass import OnePass
+from qnlog.measuring import Measured, in_fewest_passes, measure
 from qnlog.options import Options
-from qnlog.pipeline import Measured, in_fewest_passes, measure
 
 # A day with up to this share of the events read, and all of them at its edges, only catches its neighbors' work.
 _MAX_SPILL = 0.2

@@ -13,8 +13,8 @@ from qnlog.engine.rows import NONE
 from qnlog.ingest.naming.routes import as_routes, labels, routes, routes_in_lines, without_requests
 from qnlog.ingest.naming.statements import statements
 from qnlog.ingest.naming.tally import Ending, NameTally
+from qnlog.measuring import read_and_measure
 from qnlog.options import make_options
-from qnlog.pipeline import read_and_measure
 
 WORDS = ["".join(letters) + "son" for letters in product(ascii_lowercase[6:], repeat=3)]
 

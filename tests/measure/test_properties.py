@@ -18,8 +18,8 @@ from qnlog.ingest.table import raw_table
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.profile import steps
 from qnlog.measure.time.tally import Tally
+from qnlog.measuring import read_and_measure
 from qnlog.options import make_options
-from qnlog.pipeline import read_and_measure
 from tests.support.reference import SERVERS, random_visits, reference, reference_levels, reference_routes
 from tests.support.simulated import EPOCH, as_events, lose
 

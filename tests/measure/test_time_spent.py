@@ -7,8 +7,8 @@ from pytest import approx
 
 import qnlog
 from qnlog.measure.tables.slow_spells import find_slow_spells, service_over_time, steps_of
+from qnlog.measuring import read_and_measure
 from qnlog.options import make_options
-from qnlog.pipeline import read_and_measure
 from qnlog.report.answers import bottleneck_sentences, remedy_sentences
 from qnlog.report.sentences import workload_text
 

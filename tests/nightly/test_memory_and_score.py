@@ -13,12 +13,12 @@ from pytest import approx
 from qnlog.checks.status import Status
 from qnlog.forecast.ask.day_fit import read_fit
 from qnlog.forecast.choose.trust import UNTESTED, Trust, TrustLevel
+from qnlog.measuring import read_and_measure
 from qnlog.nightly.comparison import compare
 from qnlog.nightly.history import DeviceRecord, Record, RouteRecord, Track
 from qnlog.nightly.memory import recall
 from qnlog.nightly.track_record import Score, TrackRecord, TrackStatus, score_of, with_record
 from qnlog.options import RememberedPool, make_options
-from qnlog.pipeline import read_and_measure
 from tests.support.nights import configure, day_of, report_of
 
 NO_DAY = Record(Status.HELD, 10_000, 1, 1, (None, None), None, (), None, {}, (), (), "")

@@ -4,8 +4,8 @@ from functools import cache
 
 from simpy_calls import Run, Service
 
+from qnlog.measuring import read_and_measure
 from qnlog.options import make_options
-from qnlog.pipeline import read_and_measure
 
 # A front of 8 holds each worker while it calls a backend of 3.
 NESTED = {"front": Service(8, 0.15, ({"back": 1},)), "back": Service(3, 0.1)}
