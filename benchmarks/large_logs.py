@@ -1,5 +1,6 @@
 """Large logs for the benchmarks: a day of jobs, each through eight single servers in a row."""
 
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,12 +10,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
+from server_logs import write_rotated_nginx, write_traces
 
 UTILIZATIONS = {"lb": 0.1, "web": 0.4, "auth": 0.2, "cache": 0.15, "app": 0.6, "db": 0.8, "disk": 0.5, "mail": 0.05}
 EVENTS = ("arrival", "start", "completion")
 ROWS_A_JOB = len(UTILIZATIONS) * len(EVENTS)
 DAY, MIDNIGHT = 86_400, np.datetime64("2026-01-01", "us")
 JOBS_AT_ONCE = 174_763  # So that the row groups are about Arrow's default size.
+WRITERS = {"rotated-nginx": write_rotated_nginx, "traces": write_traces}
+ENDINGS = {"csv": ".csv", "haproxy": ".log", "nginx": ".log", "rotated-nginx": "", "traces": ".jsonl"}
 
 
 def tandem(rows: int) -> Iterator[pa.Table]:
@@ -99,10 +103,13 @@ def write_access_log(path: Path, lines: int, kind: str) -> None:
 
 def log_of(kind: str, rows: int, folder: Path) -> Path:
     """Writes it, unless it is there already."""
-    is_text = kind in ("haproxy", "nginx")
-    path = folder / f"{kind}-{rows}.{'log' if is_text else 'csv' if kind == 'csv' else 'parquet'}"
-    if not path.exists():
-        (write_access_log if is_text else write_events)(unfinished := folder / "unfinished", rows, kind)
+    ending = ENDINGS.get(kind, ".parquet")
+    if not (path := folder / f"{kind}-{rows}{ending}").exists():
+        unfinished = folder / f"unfinished-{os.getpid()}"
+        if kind in WRITERS:
+            WRITERS[kind](unfinished, rows)
+        else:
+            (write_access_log if ending == ".log" else write_events)(unfinished, rows, kind)
         unfinished.rename(path)
     return path
 

@@ -1,7 +1,8 @@
-"""The queries that stand in for qnlog: python benchmarks/peers.py duckdb|polars|duckdb-full LOG
+"""The queries that stand in for qnlog: python benchmarks/peers.py PEER LOG
 
-All count events and sum their times by device, kind and five-minute window. duckdb-full also finds the time at each
-queue length, and the routing.
+duckdb and polars count events and sum their times by device, kind and five-minute window. duckdb-full also finds the time
+at each queue length, and the routing. duckdb-nginx gives each upstream's requests, mean and p95 by window, and duckdb-spans
+each service's visits and self time.
 """
 
 import sys
@@ -22,6 +23,32 @@ ROUTING = """
         select device as source, lead(device) over (partition by job_id order by micros) as target
         from events where event = 'arrival')
     select source, target, count(*) from moves group by all"""
+UPSTREAMS = r"""
+    with requests as (
+        select unnest(regexp_extract(line, ' rt=(\S+) \S+ ua=(\S+) msec=(\S+)$', ['seconds', 'upstream', 'ended']))
+        from read_csv($log || '/*', columns = {line: 'varchar'}, delim = '\t', quote = '', header = false))
+    select upstream, floor(ended::double / 300), count(*), avg(seconds::double), approx_quantile(seconds::double, 0.95)
+    from requests group by all"""
+SELF_TIMES = f"""
+    with exports as (select unnest(resourceSpans) as export from read_json($log)),
+    nested as (
+        select export.resource.attributes[1].value.stringValue as service, unnest(export.scopeSpans[1].spans) as span
+        from exports),
+    spans as materialized (
+        select service, span.traceId as trace, span.spanId as id, span.parentSpanId as parent, span.kind as kind,
+            span.startTimeUnixNano::bigint as began, span.endTimeUnixNano::bigint - began as lasted
+        from nested),
+    children as (select trace, parent as id, sum(lasted) as in_children from spans group by all)
+    select service, began // {1000 * MICROS_A_WINDOW}, count_if(kind = 2), sum(lasted - coalesce(in_children, 0))
+    from spans left join children using (trace, id) group by all"""
+OF_SERVER_LOGS = {"duckdb-nginx": UPSTREAMS, "duckdb-spans": SELF_TIMES}
+
+
+def with_one_query(query: str, log: str) -> int:
+    import duckdb
+
+    duckdb.execute("set enable_progress_bar = false")
+    return len(duckdb.execute(query, {"log": log}).fetchall())
 
 
 def with_duckdb(log: str, in_full: bool) -> int:
@@ -44,4 +71,7 @@ def with_polars(log: str) -> int:
 
 if __name__ == "__main__":
     peer, log = sys.argv[1:]
-    print(with_polars(log) if peer == "polars" else with_duckdb(log, peer == "duckdb-full"))
+    if peer in OF_SERVER_LOGS:
+        print(with_one_query(OF_SERVER_LOGS[peer], log))
+    else:
+        print(with_polars(log) if peer == "polars" else with_duckdb(log, peer == "duckdb-full"))

@@ -1,9 +1,9 @@
 """Times qnlog beside DuckDB and Polars, each as a whole process, in turn.
 
-python benchmarks/speed.py [peers] [shapes] [text] [tenfold] [--folder DIR] [--runs N] [--rows N]
+python benchmarks/speed.py [servers] [peers] [shapes] [text] [tenfold] [--folder DIR] [--runs N] [--rows N]
     [--peers SCRIPT] [--scheduler ADDRESS]
 
-It needs `pip install polars`, and 6 GB for the logs.
+It needs `pip install polars`, and 16 GB for the logs.
 """
 
 import argparse
@@ -25,7 +25,7 @@ from qnlog.options import make_options
 with open_log(sys.argv[1], make_options()) as opened, read_log(opened, make_options()): pass
 """
 PARSE = [sys.executable, "-c", ONLY_READING]
-PARTS = ("peers", "shapes", "text", "tenfold")
+PARTS = ("servers", "peers", "shapes", "text", "tenfold")
 
 
 def timed(command: list) -> tuple[float, float]:
@@ -61,6 +61,9 @@ def main(parts: list[str], folder: Path, runs: int, rows: int, peers_script: Pat
     def peers(file: str, *names: str) -> dict[str, list]:
         return {f"  {name}": [sys.executable, peers_script, name, file] for name in names}
 
+    of_servers = {"rotated-nginx": (rows * 24 // 100, "duckdb-nginx"), "traces": (rows // 10, "duckdb-spans")}
+    for kind, (size, peer) in of_servers.items() if "servers" in parts else ():
+        race(runs, {f"report --json, {kind}": [*REPORT, log(kind, size)], **peers(log(kind, size), peer)})
     plain = log("plain")
     if "peers" in parts:
         race(runs, {"measure, CSV": [*MEASURE, log("csv")], **peers(log("csv"), "duckdb")})
@@ -96,6 +99,8 @@ def main(parts: list[str], folder: Path, runs: int, rows: int, peers_script: Pat
             seconds = race(1, {f"{name}, {rows // 4:,} lines of {kind}": [*command, log(kind, rows // 4)]})
             print(f"  {rows // 4 / seconds:,.0f} lines a second, from start to exit")
     if "tenfold" in parts:
+        for kind, (size, _) in of_servers.items():
+            race(1, {f"report --json, ten times the {kind}": [*REPORT, log(kind, 10 * size)]})
         race(
             1,
             {

@@ -134,14 +134,17 @@ class Drain:
         events, is_half_read = int(builder.counts[: len(builder.codes)].sum()), self._share_read > 1 / 2
         rows_a_split = (builder.events.rows + builder.visits.rows) / len(self._splits_held)
         is_too_wide = (self._files_at_once - 1) * rows_a_split > _TIMES_THE_SLACK_MERGED * nearly_in_order.ROWS_OF_SLACK
-        middle = (builder.first + builder.last) // 2
-        has_unread_host = self._files_at_once > 1 and self.order.horizon in [first for first, _ in self.order.ranges]
-        if (events < nearly_in_order.ROWS_OF_SLACK or has_unread_host) and not is_half_read and not is_too_wide:
+        if events < nearly_in_order.ROWS_OF_SLACK and not is_half_read and not is_too_wide:
             return
         first, last = (NONE, NONE) if is_half_read or is_too_wide else self._read_end()
+        begin, reached = builder.first, builder.last
+        if self._files_at_once > 1:
+            # Some hosts' files may not have been begun yet.
+            begin, reached = min(begin, min(self.order.ranges)[0]), self.order.horizon
         # The end of a log that is shuffled reaches back as far as its beginning.
-        if last >= builder.last > NONE and first >= (middle if self._files_at_once == 1 else self.order.horizon):
-            self._receiver.begin(replace(self._as_log(builder), last=last), int(events / self._share_read))
+        if last >= builder.last > NONE and first >= (begin + reached) // 2:
+            expected = replace(self._as_log(builder), first=begin, last=last)
+            self._receiver.begin(expected, int(events / self._share_read))
             builder.is_drained = True
         else:
             self._has_declined = True

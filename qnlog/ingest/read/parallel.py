@@ -51,7 +51,7 @@ def read_once(
 
 def read_times(options: Options, within: TimeRange | None, source: Source) -> TimeRange:
     """Its first and last time. Any fault in it is left for a whole reading to find in its turn."""
-    if within is None and (times := times_of_groups(source, options)) is not None:
+    if within is None and not source.filters and (times := times_of_groups(source, options)) is not None:
         return int(times.min()), int(times.max())
     with Drain.new_log(within) as log:
         converter = Converter(source, 0, log, options, SecondPass(None))
