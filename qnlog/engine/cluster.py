@@ -11,7 +11,7 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, islice
-from operator import getitem
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,11 +27,11 @@ if TYPE_CHECKING:
 
 SECONDS_TO_CONNECT = 5
 SECONDS_WITHOUT_WORKERS = 30
-_TASKS_AHEAD_A_THREAD = 4
+# Tasks are handed over in groups, as each handing over costs the scheduler more than a task does.
+_TASKS_A_THREAD_IN_A_GROUP = 4
 _RANGE = "_range"
 # What a task leaves on its worker: the rows of each output, in containers that Dask can weigh and spill, and the rest.
 Made = tuple[list[list[Rows]], bytes]
-_PARTS_A_STEP = 4
 # Each lane costs the scheduler a task for each part.
 _MAX_LANES = 8
 
@@ -96,11 +96,11 @@ class Cluster:
     def run(
         self, tasks: Iterable[Task[Summary]], outputs: Sequence[Spool]
     ) -> Generator[tuple[Summary, list[list[Batch]]], None, None]:
-        most_ahead = _TASKS_AHEAD_A_THREAD * sum(self._client.nthreads().values())
         pending: deque[tuple[Any, Any]] = deque()
-        for task in tasks:
-            pending.append(self._with_account(self.submit(_work, len(outputs), *self._packed(task))))
-            if len(pending) > most_ahead:
+        for group in self._in_groups(tasks):
+            made = self._map(partial(_work, len(outputs)), group)
+            pending += self._with_accounts(made)
+            while len(pending) > len(group):
                 yield self._collect(*pending.popleft())
         while pending:
             yield self._collect(*pending.popleft())
@@ -115,12 +115,12 @@ class Cluster:
         homes = [{"workers": worker, "allow_other_workers": True} for worker in workers] or [{}] * len(states)
         latest = [self.submit(pickle.loads, pickle.dumps(each), **at) for each, at in zip(states, homes, strict=True)]
         steps: deque[list[Any]] = deque()
-        remaining, parts_a_step = iter(tasks), _PARTS_A_STEP * self.lanes()
-        while made := [self.submit(_summary_of, *self._packed(task)) for task in islice(remaining, parts_a_step)]:
+        for group in self._in_groups(tasks):
+            made = self._map(_summary_of, group)
             for lane, home in enumerate(homes):
-                shares = (self.submit(getitem, each, lane) for each in made)
+                shares = self._map(itemgetter(lane), made)
                 latest[lane] = self.submit(_with_rows, latest[lane], *shares, **home)
-            steps.append([self.submit(id, each) for each in latest])
+            steps.append(self._map(id, latest))
             for step in steps.popleft() if len(steps) > 1 else ():
                 self.result(step)
         return [self.result(each) for each in latest]
@@ -129,13 +129,13 @@ class Cluster:
         import dask.dataframe
 
         tasks = (Task(partial(_as_frame, key, bounds), part) for part in parts)
-        frames = [self.submit(_summary_of, *self._packed(task)) for task in tasks]
+        frames = self._map(_summary_of, [self._packed(task) for task in tasks])
         empty = self.result(self.submit(_emptied, frames[0]))
         ordered = dask.dataframe.from_delayed(frames, meta=empty, verify_meta=False).set_index(
             _RANGE, divisions=list(range(len(bounds) + 2)), shuffle_method="p2p"
         )
         partitions = self._client.compute(ordered.to_delayed())
-        for made, account in [self._with_account(self.submit(_keep_frame, frame)) for frame in partitions]:
+        for made, account in self._with_accounts(self._map(_keep_frame, partitions)):
             into.stored += self._collect(made, account)[1][0]
 
     def submit(self, function: Any, *arguments: Any, **placing: Any) -> Any:
@@ -150,7 +150,16 @@ class Cluster:
                     raise
                 self._wait_for_workers(SECONDS_WITHOUT_WORKERS)
 
-    def _packed(self, task: Task[Summary]) -> tuple[Any, ...]:
+    def _map(self, function: Any, arguments: Sequence[Any]) -> list[Any]:
+        return list(self._client.map(function, arguments, pure=False))
+
+    def _in_groups(self, tasks: Iterable[Task[Summary]]) -> Iterator[list[list[Any]]]:
+        """Each task is packed."""
+        remaining, most = iter(tasks), _TASKS_A_THREAD_IN_A_GROUP * max(sum(self._client.nthreads().values()), 1)
+        while group := [self._packed(task) for task in islice(remaining, most)]:
+            yield group
+
+    def _packed(self, task: Task[Summary]) -> list[Any]:
         """The task as bytes, so that Dask does not look inside it, and then the results that it reads."""
         import cloudpickle
 
@@ -160,10 +169,10 @@ class Cluster:
             bare = (replace(each, store=InMemory({})) if at in remote else each for at, each in enumerate(batches))
             task = replace(task, part=replace(task.part, batches=tuple(bare)))
         places = [(place, store.output, store.number) for place, store in remote.items()]
-        return cloudpickle.dumps((task, places)), *(store.made for store in remote.values())
+        return [cloudpickle.dumps((task, places)), *(store.made for store in remote.values())]
 
-    def _with_account(self, made: Any) -> tuple[Any, Any]:
-        return made, self.submit(_account_of, made)
+    def _with_accounts(self, made: list[Any]) -> Iterator[tuple[Any, Any]]:
+        return zip(made, self._map(_account_of, made), strict=True)
 
     def _collect(self, made: Any, account: Any) -> tuple[Any, list[list[Batch]]]:
         summary, outputs = pickle.loads(self.result(account))
@@ -198,8 +207,8 @@ class Cluster:
                 )
 
 
-def _unpacked(packed: bytes, inputs: Sequence[Made]) -> Task[Any]:
-    task, places = pickle.loads(packed)
+def _unpacked(packed: Sequence[Any]) -> Task[Any]:
+    (task, places), inputs = pickle.loads(packed[0]), packed[1:]
     if task.part is None:
         return task
     batches = list(task.part.batches)
@@ -208,8 +217,8 @@ def _unpacked(packed: bytes, inputs: Sequence[Made]) -> Task[Any]:
     return replace(task, part=replace(task.part, batches=tuple(batches)))
 
 
-def _work(outputs: int, packed: bytes, *inputs: Made) -> Made:
-    return _made(*_unpacked(packed, inputs)([Spool(may_spill=False) for _ in range(outputs)]))
+def _work(outputs: int, packed: Sequence[Any]) -> Made:
+    return _made(*_unpacked(packed)([Spool(may_spill=False) for _ in range(outputs)]))
 
 
 def _made(summary: object, outputs: list[list[Batch]]) -> Made:
@@ -217,8 +226,8 @@ def _made(summary: object, outputs: list[list[Batch]]) -> Made:
     return [[batch.read() for batch in batches] for batches in outputs], pickle.dumps((summary, bare))
 
 
-def _summary_of(packed: bytes, *inputs: Made) -> Any:
-    return _unpacked(packed, inputs)([])[0]
+def _summary_of(packed: Sequence[Any]) -> Any:
+    return _unpacked(packed)([])[0]
 
 
 def _with_rows(state: Taker, *parts: Rows) -> Taker:

@@ -1,7 +1,7 @@
 """How many jobs took how long, in each part of the period. It counts every job, however long the log."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,6 +29,11 @@ class StayCounts:
         cuts = np.append(np.arange(0, grid.slices, -(-grid.slices // _MAX_PARTS)), grid.slices)
         return cls(cuts, grid.edges[cuts], np.zeros((len(cuts) - 1, _BUCKETS), np.uint32))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A task fills only a few parts, so only those are sent."""
+        parts = np.flatnonzero(self.counts.any(axis=1))
+        return _with_parts, (self.cuts, self.edges, parts, self.counts[parts])
+
     def add(self, begin: Array, end: Array) -> None:
         """Takes jobs that ended in the period."""
         if not len(end):
@@ -38,6 +43,12 @@ class StayCounts:
         cell = places_in(self.edges[1:-1], end, "right") * _BUCKETS + bucket
         found = np.bincount(cell - (first := cell.min()))
         self.counts.reshape(-1)[first : first + len(found)] += found.astype(np.uint32)
+
+
+def _with_parts(cuts: Array, edges: Array, parts: Array, counts: Array) -> StayCounts:
+    found = StayCounts(cuts, edges, np.zeros((len(cuts) - 1, _BUCKETS), np.uint32))
+    found.counts[parts] = counts
+    return found
 
 
 def percentile_of(counts: Array, share: float) -> Array:

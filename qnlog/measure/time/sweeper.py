@@ -98,7 +98,8 @@ class Sweeper:
             np.empty(0, loop.INTERVAL),
             np.zeros(1, np.int64),
         )
-        self._sampled: list[Array] = []
+        # As bytes, which a copy of the sweeper shares.
+        self._sampled: list[bytes] = []
 
     def add(self, events: Rows) -> None:
         """They are in time order, and none is before those already added of its device. Probes have a `stay`."""
@@ -122,7 +123,7 @@ class Sweeper:
         loop.take_events(
             state, frame, time, unsigned(events["device"]), unsigned(events["kind"]), events.get("stay", time[:0])
         )
-        self._sampled.append(state.sampled[: state.sample_size[0]].copy())
+        self._sampled.append(state.sampled[: state.sample_size[0]].tobytes())
 
     @property
     def has_met(self) -> Array:
@@ -149,9 +150,10 @@ class Sweeper:
             occupancy=own.occupancy.plus(*_recoded(theirs.occupancy, codes, bins)),
             crowds=own.crowds.plus(*_recoded(theirs.crowds, codes)),
         )
-        for intervals in other._sampled:
+        while other._sampled:
+            intervals = np.frombuffer(other._sampled.pop(0), loop.INTERVAL).copy()
             intervals["device"] = codes.take(intervals["device"])
-        self._sampled += other._sampled
+            self._sampled.append(intervals.tobytes())
 
     def least_initial(self, unpaired: Array) -> Array:
         """The fewest jobs that must have been in flight at the start for no level to have gone below zero so far."""
@@ -171,7 +173,8 @@ class Sweeper:
             {"time": np.full(len(codes), end), "device": codes, "kind": np.full(len(codes), loop.PROBE + 1, np.int8)}
         )
         devices, _, (counts, areas, floors, peaks, gaps, gap_sums), *tables, _, _ = self._state
-        sampled = [{name: each[name] for name in loop.INTERVAL.names or ()} for each in self._sampled if len(each)]
+        intervals = (np.frombuffer(each, loop.INTERVAL) for each in self._sampled if each)
+        sampled = [{name: each[name] for name in loop.INTERVAL.names or ()} for each in intervals]
         followed = np.flatnonzero(devices["is_followed"]).tolist()
         grouped = {
             code: [Gaps.of(np.vstack([gaps[of, code, 1:], gap_sums[of, :, code, 1:]])) for of in (0, 1)]
