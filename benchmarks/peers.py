@@ -1,8 +1,8 @@
 """The queries that stand in for qnlog: python benchmarks/peers.py PEER LOG
 
-duckdb and polars count events and sum their times by device, kind and five-minute window. duckdb-full also finds the time
-at each queue length, and the routing. duckdb-nginx gives each upstream's requests, mean and p95 by window, and duckdb-spans
-each service's visits and self time.
+duckdb and polars count events and sum their times by device, kind and five-minute window. duckdb-full also finds the
+time at each queue length, and the routing. duckdb-nginx gives each upstream's requests, mean and p95 by window, and
+duckdb-spans each service's visits and self time.
 """
 
 import sys
