@@ -83,8 +83,11 @@ def _survey(file: TextFile, name: str) -> SpansIn:
 
 
 def _needs_a_survey(block: Block | MarkedBlock) -> bool:
-    data = block.fetch().data
-    return b"service.namespace" in data or (b'"links"' in data and bool(re.search(rb'links"\s*:\s*\[\s*\{', data)))
+    text = pa.array([block.fetch().data], pa.binary())
+    # Each alone is searched for several times as fast as both together.
+    return any(
+        pc.match_substring_regex(text, each).true_count for each in (r"service\.namespace", r'links"\s*:\s*\[\s*\{')
+    )
 
 
 def _survey_block(name: str, is_one_a_line: bool, block: Block | MarkedBlock) -> tuple[set[tuple[str, str]], pa.Table]:

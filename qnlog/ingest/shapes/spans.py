@@ -9,12 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qnlog.engine.rows import NONE, SECOND, Array, Rows, mixed, only
+from qnlog.engine.numbering import Numbering
+from qnlog.engine.rows import NONE, SECOND, Array, Rows, begins_run, mixed, only, size
 from qnlog.formatting import same_name
 from qnlog.ingest.log import Shape, Trait
 from qnlog.ingest.parse.ids import as_ids
 from qnlog.ingest.parse.timestamps import RoundedTimeError, TimeParser
-from qnlog.ingest.parse.values import as_floats, as_numpy, as_text, distinct, is_blank, map_names
+from qnlog.ingest.parse.values import as_floats, as_text, distinct, is_blank, map_names
 from qnlog.ingest.parse.vocabulary import SPAN_COLUMNS, USUAL_COLUMNS, plain, split_unit
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import Cells, Decoder
@@ -168,8 +169,11 @@ def _decode(cells: Cells, are_pods: bool) -> Iterator[Rows]:
 
 def rows_of_parents(spans: Rows) -> Array:
     """Returns for each span the first row that has its parent's id, or NO_PARENT."""
-    keys, wanted = (pa.array(mixed(spans["job"], spans[name])) for name in ("span", "parent"))
-    found = as_numpy(pc.index_in(wanted, keys).fill_null(NO_PARENT)).astype(np.intp)
+    numbering = Numbering.with_room(2 * size(spans))
+    own, wanted = (numbering.numbers(mixed(spans["job"], spans[name])) for name in ("span", "parent"))
+    # Ids are numbered as they are first met, so those that no span has come last.
+    firsts = np.flatnonzero(begins_run(np.maximum.accumulate(own)))
+    found = np.append(firsts, NO_PARENT).take(wanted, mode="clip")
     return np.where(spans["parent"] == NONE, NO_PARENT, found)
 
 
@@ -193,7 +197,7 @@ def _named_ids(cells: Cells, names: pa.Array) -> Array:
     cells.log.name_servers(
         {key: name for key, name in zip(ids.tolist(), values.to_pylist(), strict=True) if key != NONE}
     )
-    return ids[rows]
+    return np.broadcast_to(ids, len(rows)) if len(ids) == 1 else ids[rows]
 
 
 def _sides(kinds: list[str]) -> list[int]:

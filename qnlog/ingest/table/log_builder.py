@@ -8,6 +8,7 @@ import numpy as np
 
 from qnlog.compiling import compiled
 from qnlog.engine.batch import Batch
+from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.rows import (
     DEVICE_TYPE,
     NEVER,
@@ -236,6 +237,9 @@ class LogBuilder:
     def __exit__(self, *_: object) -> None:
         for spool in (self.events, self.visits, self.amounts, self.spans, self.samples, self.calls):
             spool.close()
+        if self.tracing:
+            # The trees of calls that are built next take as much memory as the log did.
+            give_back_freed_memory()
 
 
 @compiled(fills=1)

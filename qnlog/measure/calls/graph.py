@@ -132,6 +132,7 @@ def measure_calls(log: Log, grid: Grid, flows: list[DeviceFlow]) -> tuple[CallGr
         pools.append(pool)
         share_held = float((calls["end"] - calls["begin"])[rows].sum() / in_spans) if in_spans else 1.0
         by_name[name] = _with_pool(flow, pool, share_held)
+    give_back_freed_memory()
     graph = CallGraph(calls, pools, runs, list(log.class_codes))
     return graph, [_with_own_work_held(by_name[flow.name], graph) for flow in flows]
 

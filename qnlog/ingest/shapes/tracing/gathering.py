@@ -43,6 +43,7 @@ def whole_traces(log: LogBuilder) -> Iterator[tuple[Rows, Array]]:
         log.spans.close()
         with using(Threads()):
             parts = stack.enter_context(ranges(gathered.stored, "job"))
+        give_back_freed_memory()
         for spans, parent, tops, left_out in ahead(map(_sorted_out, parts)):
             for reason, places in left_out.items():
                 log.account.take_back(reason, places)

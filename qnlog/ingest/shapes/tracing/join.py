@@ -66,6 +66,7 @@ def join_spans(log: LogBuilder, options: Options) -> float | None:
         is_answer = are_answers(spans, parent, entering(spans, parent))
         spans, parent = callees.with_stand_ins(log, clocks.corrected(spans, parent, is_answer), parent, is_answer)
         _note_names(log, *_add_traces(log, spans, parent, options.sample_rate, totals, finder), period)
+        del spans, parent
     give_back_freed_memory()
     if not (traces := totals.counts["traces"]):
         return None
