@@ -96,6 +96,10 @@ def as_otlp():
     return json.dumps({"resourceSpans": groups})
 
 
+def as_otlp_with_floats():
+    return as_otlp().replace('"SPAN_KIND_CLIENT"', "3.0").replace('"code": 2', '"code": 2.0')
+
+
 def as_jaeger():
     rows = [
         {"traceID": trace, "spanID": span, "parentSpanID": parent, "operationName": "GET", "references": []}
@@ -128,7 +132,7 @@ def as_table():
     return "\n".join(lines) + "\n"
 
 
-@pytest.mark.parametrize("form", [as_otlp, as_jaeger, as_zipkin, as_table])
+@pytest.mark.parametrize("form", [as_otlp, as_otlp_with_floats, as_jaeger, as_zipkin, as_table])
 def test_every_format_gives_callees_replicas_and_failures(report, write, form):
     found = report(write(form(), "traces"))
     assert column(found, "demand") == approx({"web": 0.052, "postgresql": 0.03, "auth": 0.018})

@@ -110,3 +110,20 @@ def test_a_fault_in_a_long_document_is_named_at_its_line(cli, write):
     assert_trouble(
         cli("report", write("\n".join([*lines[:5000], "?", *lines[5000:]]), "t.json")), "line 5001, column 1"
     )
+
+
+def test_transit_times_do_not_depend_on_the_splits(report, write, shrink, monkeypatch):
+    # The way to db grows from trace to trace, so each chunk of traces has a median of its own.
+    rows = [
+        (service, f"t{n}", span, parent, kind, 1000 * n + start, 1000 * n + end, {})
+        for n in range(400)
+        for service, span, parent, kind, start, end in [
+            ("web", "a", "", 3, 0, 900),
+            ("db", "b", "a", 2, 100 + n, 700),
+        ]
+    ]
+    log = write("\n".join(map(one_export, rows)), "t.json")
+    shrink(150)
+    in_splits = report(log)
+    monkeypatch.setattr("qnlog.ingest.files.line_marks.BYTES_PER_BLOCK", 2**20)
+    assert in_splits == report(log)

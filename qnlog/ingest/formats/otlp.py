@@ -107,7 +107,7 @@ def _services_and_links(documents: pa.Array) -> tuple[set[tuple[str, str]], pa.T
         (each["name"], each["namespace"]) for each in names.group_by(names.column_names).aggregate([]).to_pylist()
     }
     spans = spans.filter(
-        pc.and_(is_one_of(member(spans, "kind"), *_CONSUMER), pc.equal(_ids(spans, "parentSpanId"), ""))
+        pc.and_(is_one_of(_enum(spans, "kind"), *_CONSUMER), pc.equal(_ids(spans, "parentSpanId"), ""))
     )
     links, owners = items_in(decoded(unless_empty(member(spans, "links")), [{"traceId": TEXT, "spanId": TEXT}]))
     consumers, firsts = np.unique(owners, return_index=True)
@@ -122,6 +122,11 @@ def _ids(owners: pa.Array, key: str) -> pa.Array:
     """Hexadecimal may be in either letter case, but base64's matters."""
     texts = member(owners, key).fill_null("")
     return pc.if_else(pc.ends_with(texts, "="), texts, pc.ascii_lower(texts))
+
+
+def _enum(owners: pa.Array, key: str) -> pa.Array:
+    """Its name or its number, which a tool that holds all numbers as floats writes with a point."""
+    return pc.replace_substring(member(owners, key), ".0", "")
 
 
 def _spans_and_resources(documents: pa.Array, span: dict[str, str]) -> tuple[pa.Array, Tags]:
@@ -157,20 +162,20 @@ def _spans_in(shared_names: list[str], links: pa.Table, documents: pa.Array) -> 
     service = resource.first("service.name").fill_null("unknown_service")
     namespace = only_where(is_one_of(service, *shared_names), resource.first("service.namespace"))
     statuses, status_of_span = decoded_once(member(spans, "status"), {"code": TEXT, "message": TEXT})
-    status, tags = statuses.take(status_of_span), _attributes(spans)
+    kind, status, tags = _enum(spans, "kind"), statuses.take(status_of_span), _attributes(spans)
     return Spans(
         trace,
         _ids(spans, "spanId"),
         parent,
         pc.coalesce(joined(namespace, "/", service), service),
         member(spans, "name"),
-        member(spans, "kind"),
+        kind,
         member(spans, "startTimeUnixNano"),
         member(spans, "endTimeUnixNano"),
         sample_rates_in(member(spans, "traceState")),
         instances_in(resource),
-        peers_in(tags, is_one_of(member(spans, "kind"), *_CLIENT)),
-        statuses_in(tags, is_one_of(member(status, "code"), *_ERROR), member(status, "message")),
+        peers_in(tags, is_one_of(kind, *_CLIENT)),
+        statuses_in(tags, is_one_of(_enum(status, "code"), *_ERROR), member(status, "message")),
         resource | tags,
     )
 
