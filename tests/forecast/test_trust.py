@@ -154,6 +154,16 @@ def test_a_daily_cycle():
     assert qnlog.solve("out/model.toml", what_if="load=1.2").what_if["response_time"][0] == more["response_time"]
 
 
+def test_there_is_no_peak_where_the_busiest_hour_came_before_any_job_was_counted():
+    random = np.random.default_rng(0)
+    arrival = np.sort(np.append(random.uniform(0, 6 * 3600, 3000), random.uniform(0, 3600, 1500)))
+    work = (service := random.exponential(1.2, len(arrival))).cumsum()
+    end = work + np.maximum.accumulate(arrival - (work - service))
+    visits = pd.DataFrame({"device": "db", "arrival": arrival, "start": end - service, "completion": end})
+    whole = visits[visits["arrival"] > 7200].assign(device="system", start=np.nan)
+    assert qnlog.analyze(pd.concat([visits, whole])).peak is None
+
+
 def test_a_steady_load_has_no_peak_and_no_backtest_to_boast_of():
     found = qnlog.analyze(single_queue(0, (20_000, 0.6)))
     assert (found.peak, found.bottleneck_by_time, found.warnings, found.trust.level) == (None, (), (), "moderate")

@@ -117,7 +117,7 @@ def find_load_shape(measurement: Measurement, slices: Array) -> LoadShape:
         demands = {
             flow.name: float(top / mean / load)
             for flow, top, mean in zip(queues, at_peak, busy.mean(axis=1), strict=True)
-            if abs(top / mean / load - 1) > _SAME_DEMAND
+            if load and abs(top / mean / load - 1) > _SAME_DEMAND
         }
         begin, end = max(runs_of(steps.mask(chosen)), key=lambda run: run[1] - run[0])
         top = float(at_peak.max(initial=0))
@@ -130,7 +130,8 @@ def find_load_shape(measurement: Measurement, slices: Array) -> LoadShape:
             utilization=top or None,
             headroom=1 / top - 1 if top else None,
         )
-        if top and top < _MIN_SWING * busy.mean(axis=1).max():
+        # Where no job was counted in, the load at the peak is not known.
+        if not load or (top and top < _MIN_SWING * busy.mean(axis=1).max()):
             peak, demands = None, {}
     bottleneck_intervals = _bottleneck_intervals(queues, busy, steps, measurement)
     rising = _rising_demands(measurement, steps, loads) if cycle else []

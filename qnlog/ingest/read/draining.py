@@ -36,22 +36,19 @@ _ROWS_BETWEEN_TIDYING = 5_000_000
 
 
 class Receiver(Protocol):
-    @property
-    def roles_that_need_rows(self) -> set[str]:
-        """It cannot take a log that has a column for any of these."""
-
     def begin(self, expected: Log, events: int) -> None: ...
 
     def add(self, rows: Rows, so_far: Log) -> None: ...
 
 
-def may_drain(sources: Sequence[Source], receiver: Receiver) -> bool:
+def may_drain(sources: Sequence[Source]) -> bool:
     """The last rows must be within reach, and there must be others before them."""
-    roles = _ROLES_THAT_NEED_ROWS | receiver.roles_that_need_rows
     return (
         {source.layout.shape for source in sources} in ({Shape.EVENT}, {Shape.VISIT})
         and not traits_of(sources) & _TRAITS_THAT_NEED_ROWS
-        and not any(roles & each.layout.columns.keys() or each.layout.devices_may_be_servers for each in sources)
+        and not any(
+            _ROLES_THAT_NEED_ROWS & each.layout.columns.keys() or each.layout.devices_may_be_servers for each in sources
+        )
         and not any(each.layout.follows_cases or each.layout.setback for each in sources)
         and all(source.table.splits and source.table.is_seekable for source in sources)
     )

@@ -90,7 +90,7 @@ def read_log(
     """
     sources, kept = (shortcut.sources, shortcut.within) if shortcut else (opened.sources, within)
     drain = None
-    if receiver and may_drain(sources, receiver):
+    if receiver and may_drain(sources):
         drain = Drain(receiver, sources, partial(read_times, options, kept))
     with _read_until_settled(sources, options, kept, drain) as builder:
         account = builder.account

@@ -43,10 +43,6 @@ class OnePass:
         self._given_up_until = NONE
         self._classes: ClassStreams | None = None
 
-    @property
-    def roles_that_need_rows(self) -> set[str]:
-        return set()
-
     def begin(self, expected: Log, events: int) -> None:
         try:
             premises = Premises.of(expected, self._options, in_detail=False, seen=self._seen)

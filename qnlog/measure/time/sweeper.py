@@ -8,7 +8,7 @@ import numpy as np
 
 from qnlog.engine.numbering import SparseSums
 from qnlog.engine.ordering import ROWS_PER_CHUNK
-from qnlog.engine.rows import DEVICE_TYPE, NEVER, SECOND, Array, Kind, Rows, size, take, unsigned
+from qnlog.engine.rows import DEVICE_TYPE, NEVER, SECOND, Array, Kind, Rows, take, unsigned
 from qnlog.measure.time import sweep_loop as loop
 from qnlog.measure.time.grid import Grid
 from qnlog.measure.time.occupancy import OCCUPANCY_SUMS, Bins, Occupancy
@@ -19,6 +19,8 @@ from qnlog.measure.time.sweep import LEVELS, SUMS, DeviceSweep, Gaps, Histogram
 PRESENT, SERVING = range(2)
 # An interval adds to the sums of its own level, of that which the last completion left, and of that which it found.
 _LEVELS_TOUCHED = 3
+# Room is made for the most that they could add.
+_EVENTS_AT_ONCE = 50_000
 _FROM_PROFILE = ("is_followed", "follows_serving", "may_lack_starts")
 
 
@@ -103,8 +105,13 @@ class Sweeper:
 
     def add(self, events: Rows) -> None:
         """They are in time order, and none is before those already added of its device. Probes have a `stay`."""
-        if not size(events):
-            return
+        first, time = 0, events["time"]
+        while first < len(time):
+            end = int(np.searchsorted(time, time[min(first + _EVENTS_AT_ONCE, len(time)) - 1], "right"))
+            self._add_instants(take(events, slice(first, end)))
+            first = end
+
+    def _add_instants(self, events: Rows) -> None:
         state, frame, time = self._state, self._frame, events["time"]
         followed = state.devices["is_followed"] > 0
         slices = (np.searchsorted(frame.edges, time[-1], "right") - state.devices["bucket"][followed]).clip(0)
