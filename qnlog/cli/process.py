@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from types import FrameType
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -20,11 +21,22 @@ def ending_cleanly() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A shell has its background jobs ignore Ctrl-C.
+    stops = [signal.SIGTERM, *[signal.SIGINT] * (signal.getsignal(signal.SIGINT) is signal.default_int_handler)]
+    before = {stop: signal.signal(stop, _interrupt) for stop in stops}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for stop, handler in before.items():
+            signal.signal(stop, handler)
+
+
+def _interrupt(stop: int, frame: FrameType | None) -> None:
+    """While a lock is being taken or given up, it would stay locked, and other threads would wait for it for ever."""
+    if frame and frame.f_code in (threading.Condition.__enter__.__code__, threading.Condition.__exit__.__code__):
+        threading.Timer(0.01, os.kill, (os.getpid(), stop)).start()
+    else:
+        raise KeyboardInterrupt
 
 
 @cache

@@ -4,10 +4,14 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import time
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from qnlog.cli.process import ending_cleanly
 from tests.support.simulated import as_events, two_tiers
 
 pty, termios = pytest.importorskip("pty"), pytest.importorskip("termios")
@@ -51,3 +55,18 @@ def test_a_terminal_shows_progress_and_a_stop_leaves_nothing(stop):
 def test_a_pipe_gets_no_progress():
     process = start(subprocess.PIPE, "0.02")
     assert (process.communicate()[1], process.returncode) == (b"", 0)
+
+
+def test_a_stop_that_comes_while_a_lock_is_being_taken_waits_until_the_lock_can_be_given_up():
+    steps = []
+
+    class Lock:
+        acquire = release = locked = None
+        __enter__ = staticmethod(partial(signal.raise_signal, signal.SIGTERM))
+
+        def __exit__(self, *_):
+            steps.append("given up")
+
+    with pytest.raises(KeyboardInterrupt), ending_cleanly(), threading.Condition(Lock()):
+        time.sleep(30)
+    assert steps == ["given up"]
