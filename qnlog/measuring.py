@@ -88,6 +88,7 @@ def in_fewest_passes(
 def measure(options: Options, in_detail: bool, log: Log, one_pass: OnePass | None) -> Measured:
     """Classes, and the sample that the methods need, are measured only `in_detail`."""
     measurement = measure_log(log, options, in_detail, one_pass)
+    give_back_freed_memory()
     services = [each.name for each in measurement.replicas if each.is_a_device]
     scenarios = parse_scenarios(options, log.resource_names + services, class_names(log), log.name)
     grid, time_spent = measurement.grid, None

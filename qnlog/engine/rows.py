@@ -170,7 +170,9 @@ def quantile_by(group: Array, values: Array, share: float, groups: int = 0) -> A
     """Returns the value at that quantile of each group, or NaN for an empty one. They are numbered from 0."""
     counts = np.bincount(group, minlength=groups)
     places = np.cumsum(counts) - counts + (share * (counts - 1)).astype(np.intp)
-    ordered = np.append(values[np.lexsort((values, group))], np.nan)
+    ordered = np.append(
+        values[order_by(group, values) if values.dtype.kind == "i" else np.lexsort((values, group))], np.nan
+    )
     return ordered[np.where(counts > 0, places, -1)]
 
 

@@ -129,4 +129,4 @@ def test_it_runs_where_no_cache_can_be_written():
     environment = {"HOME": str(Path("home").resolve()), "PATH": os.environ["PATH"]}
     code = "from qnlog.model import *; print(replay(Jobs([0, 1], 5), [Pool('a')]).end)"
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
-    assert (done.stdout, done.stderr) == ("[ 5. 10.]\n", "")
+    assert (done.stdout, done.stderr.count("cannot keep its compiled loops")) == ("[ 5. 10.]\n", 1)

@@ -1,7 +1,7 @@
 """nginx access logs, as text or JSON lines. The timestamp marks a request's end."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qnlog.engine.rows import NONE, SECOND, Array, Rows, take
+from qnlog.engine.rows import NONE, SECOND, Array, Rows, only, take
 from qnlog.ingest.files.encoding import TextFile
 from qnlog.ingest.formats.containers.lines import field_splits, fields_of, holding
 from qnlog.ingest.formats.format import Format, TextReader
@@ -26,6 +26,7 @@ from qnlog.ingest.shapes.replies import (
 )
 from qnlog.ingest.shapes.visits import requests
 from qnlog.ingest.table.cells import Cells, Decoder
+from qnlog.ingest.table.deferred import Deferred
 from qnlog.ingest.table.filters import matching
 from qnlog.ingest.table.layout import Layout, columns_for, require
 from qnlog.ingest.table.raw_table import Table, read_all
@@ -81,28 +82,37 @@ def _lay_out(table: Table, given: Mapping[str, str]) -> Decoder:
     require(table, columns, ["duration"], "Log $request_time")
     if "upstream_time" not in columns and "device" not in given:
         columns.pop("device", None)
-    # nginx always writes three decimals. Other servers use its labels for whole numbers in some finer unit.
-    first = table.first_rows([columns[role] for role in ("duration", "device", "status") if role in columns])
-    lengths = first[columns["duration"]]
-    is_foreign = matching(lengths, r"[1-9]\d*").sum() >= MIN_SAMPLE and not matching(lengths, r".*\..*").any()
     layout = Layout(
         Shape.VISIT,
         columns,
         device=_OWN_DEVICE,
-        unit=None if is_foreign else SECOND,
+        unit=None if _is_foreign(table, columns["duration"]) else SECOND,
         truncates=True,
         traits=Trait.SHOWS_FAILURES if "status" in columns else Trait.NONE,
         are_web_requests=True,
     )
     upstreams = None
     if "upstream_time" in columns and plain(columns.get("device", "")) in NGINX_COLUMNS["device"]:
-        tried = _listed(first[columns["device"]])[0]
-        upstreams = [each for each in pc.unique(tried).to_pylist() if re.fullmatch(ADDRESS, each)]
+        upstreams = Deferred(partial(_addresses_in, columns["device"]), table)
     return Decoder(layout, partial(_decode, usual=usual_time_in(table, layout), upstreams=upstreams))
 
 
-def _decode(cells: Cells, usual: float, upstreams: list[str] | None) -> Iterator[Rows]:
-    """`upstreams` are the addresses in the first lines, where addresses are the devices."""
+def _is_foreign(table: Table, duration: str) -> bool:
+    """nginx always writes three decimals. Other servers use its labels for whole numbers in some finer unit."""
+    if table.log_format and duration == "request_time":
+        # No other line matches the pattern.
+        return False
+    lengths = table.first_rows([duration])[duration]
+    return bool(matching(lengths, r"[1-9]\d*").sum() >= MIN_SAMPLE and not matching(lengths, r".*\..*").any())
+
+
+def _addresses_in(column: str, table: Table) -> list[str]:
+    tried = _listed(table.first_rows([column])[column])[0]
+    return [each for each in pc.unique(tried).to_pylist() if re.fullmatch(ADDRESS, each)]
+
+
+def _decode(cells: Cells, usual: Callable[[], float], upstreams: Callable[[], list[str]] | None) -> Iterator[Rows]:
+    """`upstreams` gives the addresses in the first lines, where addresses are the devices."""
     status = cells.encoded("status")
     set_upgrades_aside(cells, status)
     failed = matching(status, SERVER_ERROR)
@@ -118,13 +128,14 @@ def _decode(cells: Cells, usual: float, upstreams: list[str] | None) -> Iterator
     )
     used = cells.account(whole)
     cells.note_names(whole, used, failed)
-    yield take(whole, used)
+    yield only(whole, used)
     yield failures_among(whole, failed & used)
     if not cells.has("upstream_time"):
         return
-    if upstreams and len(upstreams) == 1 and (own := found_none & used).any():
-        yield take(whole, own) | {"device": cells.devices(pa.repeat(upstreams[0], int(own.sum())))}
-    used &= ~(found_none & bool(upstreams))
+    known = upstreams() if upstreams and found_none.any() else []
+    if len(known) == 1 and (own := found_none & used).any():
+        yield take(whole, own) | {"device": cells.devices(pa.repeat(known[0], int(own.sum())))}
+    used &= ~(found_none & bool(known))
     request, names, tried, later, refused = _tries(cells, used)
     tries = take(whole, request)
     tries["end"] = np.maximum(tries["end"] - later, tries["arrival"] + tried)

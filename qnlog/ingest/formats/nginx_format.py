@@ -132,7 +132,7 @@ _SHARE_FITTING = 0.98
 
 
 def _fit(pattern: str, values: list[str]) -> bool:
-    return sum(bool(re.fullmatch(pattern, value)) for value in values) > _SHARE_FITTING * len(values)
+    return sum(map(bool, map(re.compile(pattern).fullmatch, values))) > _SHARE_FITTING * len(values)
 
 
 def _variable_for(key: str | None, values: list[str]) -> str | None:

@@ -137,7 +137,7 @@ def lay_out(table: Table, given: Mapping[str, str], device: str) -> Decoder:
     return Decoder(layout, partial(_decode, dialect=dialect, usual=usual_time_in(table, layout)))
 
 
-def _decode(cells: Cells, dialect: Dialect, usual: float) -> Iterator[Rows]:
+def _decode(cells: Cells, dialect: Dialect, usual: Callable[[], float]) -> Iterator[Rows]:
     def matches(patterns: Mapping[str, str]) -> Array:
         """By pattern, and then by row."""
         found = [matching(cells.field(name), text) for name, text in patterns.items() if name in cells.layout.extras]

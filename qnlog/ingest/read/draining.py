@@ -19,7 +19,7 @@ from qnlog.ingest.log import Log, Shape, SourceFile, Trait
 from qnlog.ingest.naming.tally import NameTally
 from qnlog.ingest.read.converter import Source
 from qnlog.ingest.read.file_order import FileOrder
-from qnlog.ingest.read.interleaving import Interleaver, in_pieces
+from qnlog.ingest.read.interleaving import EVENTS_OF_A_VISIT, Interleaver, in_pieces
 from qnlog.ingest.table.log_builder import LogBuilder, TimeRange
 
 # Pools are settled from all the rows.
@@ -32,7 +32,7 @@ _MEMORY_SCALE = 16
 # A split of each host is held while their rows are merged.
 _TIMES_THE_SLACK_MERGED = 3
 # The sample is kept in many small pieces, and freed memory would pile up between them.
-_ROWS_BETWEEN_TIDYING = 5_000_000
+_EVENTS_BETWEEN_TIDYING = 5_000_000
 
 
 class Receiver(Protocol):
@@ -67,7 +67,7 @@ class Drain:
         self, receiver: Receiver, sources: Sequence[Source], read_times: Callable[[Source], TimeRange]
     ) -> None:
         self._receiver, self._sources, self._read_times = receiver, sources, read_times
-        self._share_read, self._kept, self._rows_since_tidying = 0.0, 0, 0
+        self._share_read, self._kept, self._events_since_tidying = 0.0, 0, 0
         self._size_in_bytes, self._has_declined = sum(each.table.size_in_bytes for each in sources), False
         # No event takes less than a byte, so a smaller log is not long.
         if len(sources) > 1 and self._size_in_bytes >= nearly_in_order.ROWS_OF_SLACK:
@@ -102,10 +102,10 @@ class Drain:
             self._kept += 1
         for rows in self._in_time_order(self._rows_of(batches)):
             self._receiver.add(rows, so_far)
-            self._rows_since_tidying += size(rows)
-        if self._rows_since_tidying > _ROWS_BETWEEN_TIDYING:
+            self._events_since_tidying += size(rows) * (1 if "kind" in rows else EVENTS_OF_A_VISIT)
+        if self._events_since_tidying > _EVENTS_BETWEEN_TIDYING:
             give_back_freed_memory()
-            self._rows_since_tidying = 0
+            self._events_since_tidying = 0
 
     def _rows_of(self, batches: list[Batch]) -> Iterator[Rows]:
         """A server's line may give several visits, in as many batches. Those go together, as they are one job's."""

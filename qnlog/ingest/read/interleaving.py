@@ -9,7 +9,7 @@ from qnlog.engine.rows import Rows, concatenate, size, take
 from qnlog.ingest.table import raw_table
 
 _LOGGED = "logged"
-_EVENTS_OF_A_VISIT = 3
+EVENTS_OF_A_VISIT = 3
 
 
 class Interleaver:
@@ -39,5 +39,5 @@ class Interleaver:
 
 def in_pieces(visits: Rows) -> Iterator[Rows]:
     """Each has about as many events as a batch of those has."""
-    step = raw_table.ROWS_PER_BATCH // _EVENTS_OF_A_VISIT
+    step = raw_table.ROWS_PER_BATCH // EVENTS_OF_A_VISIT
     return (take(visits, slice(first, first + step)) for first in range(0, size(visits), step))

@@ -54,7 +54,9 @@ def read_times(options: Options, within: TimeRange | None, source: Source) -> Ti
     if within is None and not source.filters and (times := times_of_groups(source, options)) is not None:
         return int(times.min()), int(times.max())
     with Drain.new_log(within) as log:
-        converter = Converter(source, 0, log, options, SecondPass(None))
+        converter = Converter(
+            replace(source, layout=replace(source.layout, naming=None)), 0, log, options, SecondPass(None)
+        )
         assert source.table.splits is not None
         try:
             for batch in read_all(source.table.splits, converter.wanted):

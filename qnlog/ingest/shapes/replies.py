@@ -1,6 +1,7 @@
 """Requests as their client saw them: which were turned away, which failed, and rows that stand for many."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ from qnlog.ingest.log import HOUR
 from qnlog.ingest.parse.values import as_durations
 from qnlog.ingest.table import row_counts as reasons
 from qnlog.ingest.table.cells import LINE_IDS, Cells
+from qnlog.ingest.table.deferred import Deferred
 from qnlog.ingest.table.filters import matching
 from qnlog.ingest.table.layout import Layout
 from qnlog.ingest.table.raw_table import Table
@@ -44,9 +46,10 @@ def usual_time(lasts: Array, failed: Array) -> float:
     return float(np.median(good)) if len(good) else np.inf
 
 
-def were_turned_away(failed: Array, status: pa.Array, lasts: Array, usual: float) -> Array:
+def were_turned_away(failed: Array, status: pa.Array, lasts: Array, usual: Callable[[], float]) -> Array:
     """A server's own log holds pages of every speed, so only the status can tell."""
-    return failed & matching(status, _TURNED_AWAY) & (lasts <= usual) if failed.any() else failed
+    says_so = failed & matching(status, _TURNED_AWAY) if failed.any() else failed
+    return says_so & (lasts <= usual()) if says_so.any() else says_so
 
 
 def were_rejected(failed: Array, status: pa.Array, lasts: Array, usual: float) -> Array:
@@ -54,7 +57,7 @@ def were_rejected(failed: Array, status: pa.Array, lasts: Array, usual: float) -
     if not failed.any():
         return failed
     is_quick = failed & matching(status, _BROKEN) & (lasts < _AT_ONCE * usual) & np.isfinite(usual)
-    return is_quick | were_turned_away(failed, status, lasts, usual)
+    return is_quick | were_turned_away(failed, status, lasts, lambda: usual)
 
 
 def failures_among(visits: Rows, failed: Array) -> Rows:
@@ -94,7 +97,11 @@ def set_upgrades_aside(cells: Cells, status: pa.Array, pattern: str = UPGRADED) 
     cells.set_aside(reasons.UPGRADED, is_upgrade, "status", status)
 
 
-def usual_time_in(table: Table, layout: Layout) -> float:
+def usual_time_in(table: Table, layout: Layout) -> Callable[[], float]:
+    return Deferred(partial(_usual_time_in, layout), table)
+
+
+def _usual_time_in(layout: Layout, table: Table) -> float:
     if "status" not in layout.columns:
         return np.inf
     first = table.first_rows([layout.columns["duration"], layout.columns["status"]])

@@ -1,6 +1,6 @@
 """A visit a row."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from enum import IntEnum
 
 import numpy as np
@@ -40,7 +40,7 @@ class Doubt(IntEnum):
     NO_SERVER = 2
 
 
-def decode(cells: Cells, usual: float) -> Iterator[Rows]:
+def decode(cells: Cells, usual: Callable[[], float]) -> Iterator[Rows]:
     """`usual` is the usual time of a reply, where rows have an HTTP status."""
     for role in cells.layout.roles_of_a_job:
         cells.set_aside(reasons.OTHER_RECORD, cells.blank(role), cells.layout.time_roles[0])

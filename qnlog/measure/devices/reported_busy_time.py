@@ -46,7 +46,10 @@ def spread(log: Log, grid: Grid, quantity: Quantity, as_seconds: bool = False) -
     """Level times seconds, by device and slice; or the seconds alone."""
     shape = len(log.codes), grid.slices + 2
     within, steps = np.zeros((2, shape[0] * shape[1]))
-    for rows in log.amounts.batches("quantity", "device", "begin", "end", "level"):
+    for batch in log.amounts.stored:
+        if not (batch.read("quantity")["quantity"] == quantity.value).any():
+            continue
+        rows = batch.read("quantity", "device", "begin", "end", "level")
         rows = take(rows, (rows["quantity"] == quantity) & (rows["device"] != NO_DEVICE))
         level, offset = (
             np.ones(len(rows["level"])) if as_seconds else rows["level"],
