@@ -1,12 +1,13 @@
 """Times qnlog beside DuckDB and Polars, each as a whole process, in turn.
 
-python benchmarks/speed.py [servers] [peers] [shapes] [text] [tenfold] [--folder DIR] [--runs N] [--rows N]
+python benchmarks/speed.py [servers] [peers] [shapes] [text] [tenfold] [workers] [--folder DIR] [--runs N] [--rows N]
     [--peers SCRIPT] [--scheduler ADDRESS]
 
-It needs `pip install polars`, and 16 GB for the logs.
+It needs `pip install polars`, and 20 GB for the logs.
 """
 
 import argparse
+import logging
 import os
 import statistics
 import subprocess
@@ -25,7 +26,7 @@ from qnlog.options import make_options
 with open_log(sys.argv[1], make_options()) as opened, read_log(opened, make_options()): pass
 """
 PARSE = [sys.executable, "-c", ONLY_READING]
-PARTS = ("servers", "peers", "shapes", "text", "tenfold")
+PARTS = ("servers", "peers", "shapes", "text", "tenfold", "workers")
 
 
 def timed(command: list) -> tuple[float, float]:
@@ -50,6 +51,21 @@ def race(runs: int, commands: dict[str, list]) -> float:
         compared = f"   qnlog takes {ratio:.2f} times as long" if place else ""
         print(f"{name:<44}{statistics.median(seconds):7.2f} s{max(megabytes):7.0f} MB{compared}", flush=True)
     return statistics.median(each[0][0] for each in rounds)
+
+
+def race_workers(runs: int, logs: dict[str, str]) -> None:
+    """Clusters of one and of two one-thread workers, on this machine."""
+    from distributed import LocalCluster
+
+    def cluster(workers: int) -> LocalCluster:
+        return LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None, silence_logs=logging.ERROR)
+
+    with cluster(1) as one, cluster(2) as two:
+        for name, log in logs.items():
+            on_one, on_two = ([*REPORT, log, "--scheduler", each.scheduler_address] for each in (one, two))
+            # A worker's first task imports qnlog.
+            timed(on_one), timed(on_two)
+            race(runs, {f"report --json on one worker, {name}": on_one, "  two workers": on_two})
 
 
 def main(parts: list[str], folder: Path, runs: int, rows: int, peers_script: Path, scheduler: str | None) -> None:
@@ -108,6 +124,10 @@ def main(parts: list[str], folder: Path, runs: int, rows: int, peers_script: Pat
                 "  a tenth of them": [*REPORT, plain],
             },
         )
+    # Last, as Dask's own memory would count towards that of every later process.
+    if "workers" in parts:
+        logs = {"Parquet": plain, "CSV": log("csv"), "traces": log("traces", rows // 10)}
+        race_workers(runs, logs | {"ten times the Parquet": log("plain", 10 * rows)})
 
 
 if __name__ == "__main__":

@@ -44,6 +44,8 @@ def tune_for_one_run() -> None:
     """To be called before NumPy is imported. Together these save a fifth of a short run."""
     # Its threads take a while to start, and then spin on the cores that reading needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A huge page would take back memory that was given up on either side of an array.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     # The libraries' objects would be searched for cycles again and again, and once more on leaving.
     gc.set_threshold(30_000)
     atexit.register(gc.freeze)

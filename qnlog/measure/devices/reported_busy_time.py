@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.ordering import in_order
 from qnlog.engine.rows import NEVER, NO_DEVICE, SECOND, Array, Quantity, Rows, begins_run, exact, take
 from qnlog.engine.spool import Spool
@@ -28,6 +29,7 @@ def with_amounts(
 ) -> dict[int, DeviceFlow]:
     if not log.reported_busy_times:
         return flows
+    give_back_freed_memory()
     totals = {column: spread(log, grid, quantity) for quantity, column in _COLUMNS.items()}
     covered = {column: spread(log, grid, quantity, True) for quantity, column in _COLUMNS.items() if log.sampled}
     totals |= {"held": spread(log, grid, Quantity.HELD)} if log.tracing else {}
