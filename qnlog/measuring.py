@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from qnlog.checks.flow_balance import FlowBalance, check_flow_balance
 from qnlog.checks.status import Status
-from qnlog.engine.memory import give_back_freed_memory
+from qnlog.engine.memory import give_back_freed_memory, give_back_if_large
 from qnlog.engine.nearly_in_order import NotInOnePassError
 from qnlog.engine.rows import Array
 from qnlog.engine.scheduling import running_on
@@ -88,7 +88,7 @@ def in_fewest_passes(
 def measure(options: Options, in_detail: bool, log: Log, one_pass: OnePass | None) -> Measured:
     """Classes, and the sample that the methods need, are measured only `in_detail`."""
     measurement = measure_log(log, options, in_detail, one_pass)
-    give_back_freed_memory()
+    give_back_if_large()
     services = [each.name for each in measurement.replicas if each.is_a_device]
     scenarios = parse_scenarios(options, log.resource_names + services, class_names(log), log.name)
     grid, time_spent = measurement.grid, None

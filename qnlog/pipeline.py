@@ -8,7 +8,7 @@ import numpy as np
 
 from qnlog.checks.law_checks import check_laws
 from qnlog.engine.beside import Beside
-from qnlog.engine.memory import give_back_freed_memory
+from qnlog.engine.memory import give_back_if_large
 from qnlog.forecast.ask.asker import Asker
 from qnlog.forecast.ask.forecast import make_forecast
 from qnlog.forecast.ask.sizing import Targets
@@ -49,7 +49,7 @@ def analyze_log(logs: Any, options: Options) -> LogResult:
 
 
 def conclude(measured: Measured) -> LogResult:
-    give_back_freed_memory()
+    give_back_if_large()
     grid = measured.measurement.grid
     whole = measured.measurement.system.rates(grid, np.ones(grid.slices, bool))
     bursts = measured.measurement.bursts

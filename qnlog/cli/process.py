@@ -49,6 +49,8 @@ def tune_for_one_run() -> None:
     # The libraries' objects would be searched for cycles again and again, and once more on leaving.
     gc.set_threshold(30_000)
     atexit.register(gc.freeze)
+    # A thread that leaves a compiled loop would wait for up to 5 ms to go on, with its core idle.
+    sys.setswitchinterval(0.0005)
     # glibc hands each batch's arrays back to the kernel, and they would have to be faulted in again.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)

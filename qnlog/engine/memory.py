@@ -3,11 +3,15 @@
 import ctypes
 import mmap
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from qnlog.engine.rows import Array
+
+_LARGE = 480 * 10**6
 
 
 def give_back_freed_memory() -> None:
@@ -20,3 +24,11 @@ def give_back_freed_memory() -> None:
 def untouched_zeros(length: int, kind: np.dtype) -> Array:
     """They take memory only once written. NumPy's may be in memory that was freed, all of which it then clears."""
     return np.frombuffer(mmap.mmap(-1, max(length, 1) * kind.itemsize, access=mmap.ACCESS_COPY), kind, length)
+
+
+def give_back_if_large() -> None:
+    """What is given back has to be faulted in again, which a process with memory to spare need not pay for."""
+    with suppress(OSError):
+        if int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE < _LARGE:
+            return
+    give_back_freed_memory()

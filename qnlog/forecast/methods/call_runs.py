@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qnlog.engine.beside import side_by_side
 from qnlog.engine.rows import Array, Rows, size, take
 from qnlog.forecast.fit.logged_calls import LoggedCalls
 from qnlog.forecast.methods.changed_calls import CallingSystem
@@ -97,7 +98,7 @@ class CallRuns:
             jobs = self._open(every, times, np.ones(1), np.random.default_rng([2, seed]), arrive, redraws=True)
             return float(jobs.wait.mean())
 
-        logged, fresh = ([mean_wait(arrive, seed) for seed in range(FRESH_LOGS)] for arrive in (at_load, _all_new))
+        logged, fresh = (side_by_side(partial(mean_wait, arrive), range(FRESH_LOGS)) for arrive in (at_load, _all_new))
         return bool(np.mean(logged) <= np.mean(fresh) * spread_of(fresh))
 
     def _closed(self, among: Array, count: int, random: Random) -> ReplayedJobs:

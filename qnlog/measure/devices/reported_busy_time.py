@@ -8,7 +8,7 @@ import numpy as np
 
 from qnlog.engine.memory import give_back_freed_memory
 from qnlog.engine.ordering import in_order
-from qnlog.engine.rows import NEVER, NO_DEVICE, SECOND, Array, Quantity, Rows, begins_run, exact, take
+from qnlog.engine.rows import NEVER, NO_DEVICE, SECOND, Array, Quantity, Rows, begins_run, exact, order_by, take
 from qnlog.engine.spool import Spool
 from qnlog.ingest.log import BusySource, Log, ReportedBusyTime
 from qnlog.measure.devices.device_flow import DeviceFlow
@@ -87,7 +87,7 @@ def _peaks(log: Log) -> Array:
             servers = np.where(rows["quantity"] == Quantity.BUSY, rows["level"], 1)
             steps.append(_steps(rows, servers))
         for chunk in in_order(steps, "time"):
-            chunk = take(chunk, np.lexsort((chunk["step"], chunk["time"], chunk["device"])))
+            chunk = take(chunk, order_by(chunk["device"], chunk["time"], np.ceil(chunk["step"]).astype(np.int64)))
             is_first = begins_run(chunk["device"])
             firsts, after = np.flatnonzero(is_first), np.cumsum(chunk["step"])
             after += level[chunk["device"]] - (after - chunk["step"])[firsts][np.cumsum(is_first) - 1]

@@ -20,7 +20,7 @@ PRESENT, SERVING = range(2)
 # An interval adds to the sums of its own level, of that which the last completion left, and of that which it found.
 _LEVELS_TOUCHED = 3
 # Room is made for the most that they could add.
-_EVENTS_AT_ONCE = 50_000
+_EVENTS_AT_ONCE = 100_000
 _FROM_PROFILE = ("is_followed", "follows_serving", "may_lack_starts")
 
 
