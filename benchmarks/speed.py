@@ -58,7 +58,9 @@ def race_workers(runs: int, logs: dict[str, str]) -> None:
     from distributed import LocalCluster
 
     def cluster(workers: int) -> LocalCluster:
-        return LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None, silence_logs=logging.ERROR)
+        return LocalCluster(
+            n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:0", silence_logs=logging.ERROR
+        )
 
     with cluster(1) as one, cluster(2) as two:
         for name, log in logs.items():
