@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import qnlog
@@ -23,6 +24,7 @@ sys.exit("pandas" in sys.modules)
 """
 
 
+@pytest.mark.skipif(pa.__version__.startswith("17."), reason="Arrow 17 looks for pandas again for every array")
 @pytest.mark.parametrize("name", ["windows.csv", "windows.parquet"])
 def test_measuring_to_a_file_does_not_load_pandas(name, write):
     write(LOG.encode(), "log.csv")
@@ -35,6 +37,9 @@ def test_the_files_hold_the_table_of_the_analysis(zone, write, cli):
     windows = qnlog.analyze(log := write(LOG.encode(), "log.csv"), window="1m", tz=zone).windows
     for name in ("windows.csv", "windows.parquet"):
         cli("measure", log, "--window", "1m", "--tz", zone, "--out", name)
-    pd.testing.assert_frame_equal(pd.read_parquet("windows.parquet"), windows)
+    # Older releases of Arrow and pandas take a zone from different libraries.
+    stored = pd.read_parquet("windows.parquet")
+    assert stored.dtypes.astype(str).equals(windows.dtypes.astype(str))
+    pd.testing.assert_frame_equal(stored.astype(windows.dtypes), windows)
     times = {column: windows[column].map(pd.Timestamp.isoformat) for column in ("window_start", "window_end")}
     assert Path("windows.csv").read_text() == windows.assign(**times).to_csv(index=False, lineterminator="\n")
