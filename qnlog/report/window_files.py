@@ -1,4 +1,4 @@
-"""The table of windows as CSV or Parquet. Loading pandas for it would add a sixth to a run of `measure`."""
+"""The table of windows as CSV or Parquet. It is written without pandas, which `measure` then need not load."""
 
 import csv
 import io

@@ -115,12 +115,9 @@ def with_marks(file: TextFile, scratch: Path) -> TextFile | None:
             decoder.decode(b"", final=True)
         except UnicodeDecodeError:
             return None
-        is_repacked = copy and copy.tell()
-    return (
-        replace(file, path=scratch, compression=REPACKED, marks=marker.marks())
-        if is_repacked
-        else replace(file, marks=marker.marks())
-    )
+        if copy and copy.tell():
+            file = replace(file, path=scratch, compression=REPACKED)
+    return replace(file, marks=marker.marks())
 
 
 def _encoding_of(head: bytes, name: str) -> str:

@@ -10,6 +10,7 @@ from qnlog.compiling import compiled, inlined
 from qnlog.engine.rows import Array
 from qnlog.ingest.parse.match_steps import AT_BEGIN, AT_END, EITHER, END, FIXED, GREEDY, LAZY, NOTE, Steps, steps_of
 from qnlog.ingest.parse.text_loops import buffers_of
+from qnlog.ingest.parse.values import as_numpy
 
 _Index = int | np.int64
 _MAX_CHOICES = 256
@@ -22,17 +23,17 @@ def extract_groups(lines: pa.Array, pattern: str) -> pa.StructArray:
     steps, buffers = steps_of(pattern), buffers_of(lines)
     if steps is None or buffers is None:
         return pc.extract_regex(lines, pattern)
-    groups = re.compile(pattern).groupindex
-    ends, is_left = np.empty((len(lines), 2 * re.compile(pattern).groups), np.uint32), np.empty(len(lines), bool)
+    parsed = re.compile(pattern)
+    ends, is_left = np.empty((len(lines), 2 * parsed.groups), np.uint32), np.empty(len(lines), bool)
     _match_lines(ends, is_left, np.empty((_MAX_CHOICES, 3), np.int64), steps, *buffers)
-    fields = [_field(ends, 2 * (number - 1), buffers[1]) for number in groups.values()]
+    fields = [_field(ends, 2 * (number - 1), buffers[1]) for number in parsed.groupindex.values()]
     if is_left.any():
         mask = pa.array(is_left)
         others = pc.extract_regex(lines.filter(mask), pattern)
         if others.null_count < len(others):
             fields = [pc.replace_with_mask(own, mask, others.field(at)) for at, own in enumerate(fields)]
-        is_left[is_left] = others.is_null().to_numpy(zero_copy_only=False)
-    return pa.StructArray.from_arrays(fields, list(groups), mask=pa.array(is_left))
+        is_left[is_left] = as_numpy(others.is_null())
+    return pa.StructArray.from_arrays(fields, list(parsed.groupindex), mask=pa.array(is_left))
 
 
 def _field(ends: Array, slot: int, text: Array) -> pa.Array:

@@ -14,8 +14,15 @@ from qnlog.engine.rows import NEVER, NONE, SECOND, Array
 from qnlog.errors import QnlogError
 from qnlog.ingest.parse.dates import parse_dates
 from qnlog.ingest.parse.summer_time import UNSETTLED, ClockChanges
-from qnlog.ingest.parse.text_loops import plain_decimals
-from qnlog.ingest.parse.values import as_numpy, distinct, is_blank, split_numbers, to_nanoseconds, whole_to_nanoseconds
+from qnlog.ingest.parse.values import (
+    as_numpy,
+    distinct,
+    is_blank,
+    split_numbers,
+    split_plain_numbers,
+    to_nanoseconds,
+    whole_to_nanoseconds,
+)
 from qnlog.ingest.parse.vocabulary import unit_name
 from qnlog.options import Instant, Options
 
@@ -56,8 +63,10 @@ class TimeParser:
             column = column.cast(pa.timestamp("s"))
         if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
             return self._from_typed(column)
-        if pa.types.is_integer(column.type) or (plain_decimals(column[:1]) and plain_decimals(column)):
+        if pa.types.is_integer(column.type):
             return self._from_numbers(column)
+        if plain := split_plain_numbers(column):
+            return self._from_parts(*plain)
         if pa.types.is_floating(column.type):
             return np.where(as_numpy(column.is_null(nan_is_null=True)), NONE, self._from_numbers(column))
         if pa.types.is_string(column.type) and len(column) and (clean := _as_clean_iso(column)) is not None:
@@ -89,7 +98,9 @@ class TimeParser:
         return times
 
     def _from_numbers(self, column: pa.Array) -> Array:
-        whole, fraction = split_numbers(column)
+        return np.where(as_numpy(column.is_null()), NONE, self._from_parts(*split_numbers(column)))
+
+    def _from_parts(self, whole: Array, fraction: Array) -> Array:
         # Any date from 1973 to 5138 has a different number of digits in each unit.
         units = np.array([SECOND, 10**6, 10**3, 1])[np.searchsorted([1e11, 1e14, 1e17], whole, side="right")]
         times = to_nanoseconds(whole, fraction, self.unit or units)
@@ -98,7 +109,7 @@ class TimeParser:
             self.forms.add(f"{unit_name(self.unit or int(units[is_epoch.argmax()]))} since the epoch")
         elif known.any():
             self.forms.add(f"{unit_name(self.unit or SECOND)} since the log began")
-        return np.where(known | as_numpy(column.is_null()), times, UNREADABLE)
+        return np.where(known, times, UNREADABLE)
 
     def _from_dates(self, text: pa.Array) -> tuple[Array, Array]:
         """The times, and which are wall-clock times."""

@@ -194,14 +194,10 @@ def split_numbers(column: pa.Array) -> tuple[Array, Array]:
     if pa.types.is_floating(column.type):
         # The shortest text of a float is what was meant; its binary value is off by up to 120 ns at epoch seconds.
         column = column.cast(pa.string())
-    text = column
-    plain = plain_decimals(text) or plain_decimals(text := as_text(column))
-    if plain and (plain[0].max() > _EXACT_AS_A_FLOAT or not plain[1].any()):
+    if plain := split_plain_numbers(column) or split_plain_numbers(text := as_text(column)):
         return plain
-    if not plain:
-        text = pc.replace_substring(_without_thousands_separators(text), ",", ".")
-        text = pc.if_else(pc.match_substring_regex(text, _NUMBER), text, "nan")
-    value = as_numpy(text.cast(pa.float64()))
+    text = pc.replace_substring(_without_thousands_separators(text), ",", ".")
+    value = as_numpy(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, "nan").cast(pa.float64()))
     usable = np.abs(value) < _MAX_NANOSECONDS
     value = np.where(usable, value, 0)
     whole, fraction = np.trunc(value).astype(np.int64), value - np.trunc(value)
@@ -212,6 +208,16 @@ def split_numbers(column: pa.Array) -> tuple[Array, Array]:
         digits = pc.binary_join_element_wise("0.", parts.field("fraction").filter(found), "")
         fraction[as_numpy(found)] = as_numpy(digits.cast(pa.float64()))
     return np.where(usable, whole, NONE), fraction
+
+
+def split_plain_numbers(column: pa.Array) -> tuple[Array, Array] | None:
+    """As `split_numbers`, but None unless every value is digits, with at most a point among them."""
+    plain = plain_decimals(column[:1]) and plain_decimals(column)
+    if not plain or (plain[0] + plain[1]).max() > _EXACT_AS_A_FLOAT or not plain[1].any():
+        return plain
+    # A small number's parts must add up to the float that its text stands for.
+    fraction, whole = np.modf(as_numpy(column.cast(pa.float64())))
+    return whole.astype(np.int64), fraction
 
 
 def _without_thousands_separators(text: pa.Array) -> pa.Array:
